@@ -30,11 +30,11 @@ linters:
             - github.com/apprfs/apprfs/coder
             - github.com/apprfs/apprfs/classify
             - github.com/apprfs/apprfs/internal/wire
-            - github.com/apprfs/apprfs/internal/bitstream
-            - github.com/apprfs/apprfs/internal/clips
-            - github.com/apprfs/apprfs/internal/fakedisk
-            - github.com/apprfs/apprfs/internal/s3test
-            - github.com/apprfs/apprfs/internal/placement
+            - github.com/apprfs/apprfs/internal/video/bitstream
+            - github.com/apprfs/apprfs/internal/testkit/clips
+            - github.com/apprfs/apprfs/internal/testkit/fakedisk
+            - github.com/apprfs/apprfs/internal/testkit/s3test
+            - github.com/apprfs/apprfs/internal/store/placement
           deny: &module
             - { pkg: github.com/apprfs/apprfs, desc: imports run downward only }
         journal:
@@ -43,27 +43,27 @@ linters:
           allow:
             - github.com/apprfs/apprfs/disks
             - github.com/apprfs/apprfs/internal/wire
-            - github.com/apprfs/apprfs/internal/fakedisk
+            - github.com/apprfs/apprfs/internal/testkit/fakedisk
           deny: *module
         independent-reader:
           list-mode: lax
-          files: ["**/internal/formatreader/**"]
+          files: ["**/internal/testkit/formatreader/**"]
           deny:
             - { pkg: github.com/apprfs/apprfs, desc: the reader follows docs/format.md alone }
         below-pool:
-          files: ["**/internal/meta/**", "**/internal/stripe/**", "**/internal/placement/**", "**/internal/conceal/**"]
+          files: ["**/internal/store/meta/**", "**/internal/store/stripe/**", "**/internal/store/placement/**", "**/internal/video/conceal/**"]
           deny:
             - { pkg: github.com/apprfs/apprfs/internal/pool, desc: imports run downward only }
-            - { pkg: github.com/apprfs/apprfs/internal/restore, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/video/restore, desc: imports run downward only }
         below-tend:
-          files: ["**/internal/meta/**", "**/internal/stripe/**", "**/internal/conceal/**", "**/internal/pool/**", "**/internal/restore/**"]
+          files: ["**/internal/store/meta/**", "**/internal/store/stripe/**", "**/internal/video/conceal/**", "**/internal/pool/**", "**/internal/video/restore/**"]
           deny:
             - { pkg: github.com/apprfs/apprfs/internal/tend, desc: imports run downward only }
         below-edges:
-          files: ["**/internal/meta/**", "**/internal/stripe/**", "**/internal/conceal/**", "**/internal/pool/**", "**/internal/restore/**", "**/internal/tend/**", "!$test"]
+          files: ["**/internal/store/meta/**", "**/internal/store/stripe/**", "**/internal/video/conceal/**", "**/internal/pool/**", "**/internal/video/restore/**", "**/internal/tend/**", "!$test"]
           deny:
             - { pkg: github.com/apprfs/apprfs/fs, desc: imports run downward only }
-            - { pkg: github.com/apprfs/apprfs/internal/control, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/admin/control, desc: imports run downward only }
 
 issues:
   max-issues-per-linter: 0

@@ -5,7 +5,7 @@ import (
 	"math"
 	"strings"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
 )
 
 func sniffAVI(head []byte) bool {

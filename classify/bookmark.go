@@ -5,8 +5,8 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 	"github.com/apprfs/apprfs/internal/wire"
 )
 

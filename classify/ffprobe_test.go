@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 func scanBytes(t testing.TB, data []byte, from Bookmark) *Map {

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 // followed is what a Follower gave out for a file.

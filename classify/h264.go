@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
 )
 
 // maxHeader is the longest slice header that is read.

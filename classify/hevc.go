@@ -3,7 +3,7 @@ package classify
 import (
 	"bytes"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
 )
 
 type hevcParser struct {

@@ -7,7 +7,7 @@ import (
 	"math/bits"
 	"strings"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
 )
 
 // Matroska element ids.

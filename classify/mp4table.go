@@ -1,6 +1,6 @@
 package classify
 
-import "github.com/apprfs/apprfs/internal/bitstream/framemap"
+import "github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 
 // maxChunks bounds the chunks of tracks other than video, which are held to check for overlaps.
 const maxChunks = 4 << 20

@@ -3,7 +3,7 @@ package classify
 import (
 	"math"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
 )
 
 // mp4Track is a track of any kind.

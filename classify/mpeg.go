@@ -3,8 +3,8 @@ package classify
 import (
 	"bytes"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 // headerCache remembers the configuration that a codec's one current set of headers makes.

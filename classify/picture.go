@@ -3,8 +3,8 @@ package classify
 import (
 	"iter"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 // sample is one packet of a video stream: size bytes of the file at off, or, where the container

@@ -1,6 +1,6 @@
 package classify
 
-import "github.com/apprfs/apprfs/internal/bitstream"
+import "github.com/apprfs/apprfs/internal/video/bitstream"
 
 func sniffH264(head []byte) bool {
 	return sniffRaw(head, func(nal []byte) bool {

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 func wantReason(t *testing.T, data []byte, reason string) {

@@ -3,8 +3,8 @@ package classify
 import (
 	"time"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 type micros = framemap.Micros

@@ -1,6 +1,6 @@
 package classify
 
-import "github.com/apprfs/apprfs/internal/bitstream"
+import "github.com/apprfs/apprfs/internal/video/bitstream"
 
 // parseSetup reads the record in which a container describes a stream: avcC, hvcC, av1C, or the
 // stream's own headers. The result's codec is Unknown if the record is malformed.

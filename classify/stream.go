@@ -3,8 +3,8 @@ package classify
 import (
 	"bytes"
 
-	"github.com/apprfs/apprfs/internal/bitstream"
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 // stream cuts an elementary stream into frames, for containers that do not say where those end.

@@ -3,7 +3,7 @@ package classify
 import (
 	"slices"
 
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 const (

@@ -1,6 +1,6 @@
 package classify
 
-import "github.com/apprfs/apprfs/internal/bitstream"
+import "github.com/apprfs/apprfs/internal/video/bitstream"
 
 const (
 	tsPacket = 188

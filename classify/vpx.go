@@ -1,8 +1,8 @@
 package classify
 
 import (
-	"github.com/apprfs/apprfs/internal/bitstream"
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 // VP8, VP9 and AV1 hand the entropy coder's state from frame to frame, so every frame counts as a reference.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/apprfs/apprfs/internal/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 	"github.com/apprfs/apprfs/internal/wire"
 )
 

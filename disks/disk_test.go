@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/fakedisk"
-	"github.com/apprfs/apprfs/internal/placement"
+	"github.com/apprfs/apprfs/internal/store/placement"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 )
 
 var label = disks.Label{Format: disks.Format, Pool: disks.PoolID(strings.Repeat("ab", 16)), Disk: 7}

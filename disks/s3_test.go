@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/placement"
-	"github.com/apprfs/apprfs/internal/s3test"
+	"github.com/apprfs/apprfs/internal/store/placement"
+	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 
 func openRemote(t *testing.T, address string) *disks.Disk {

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/s3test"
+	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 
 // pause holds back every request, as if the process that sends them were stopped.

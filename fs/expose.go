@@ -14,7 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/mounts"
+	"github.com/apprfs/apprfs/internal/admin/mounts"
 )
 
 // exposer hands ffmpeg a video, which must be a file to seek in. Each is the root of a small filesystem of its own

@@ -5,8 +5,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // dropSetID comes before the requests that change a file's content and, unlike a write, carry no flag that says so.

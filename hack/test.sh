@@ -17,7 +17,7 @@ mounts) go test "${flags[@]}" -skip "$long" ./tests ;;
 long) go test "${flags[@]}" -run "$long" ./tests ;;
 packages)
 	go list ./... | grep -v '/tests$' | xargs go test "${flags[@]}" -p 2
-	CGO_ENABLED=1 go test "${flags[@]}" -race -run 'Model|Concurrent' ./journal ./internal/pooltest
+	CGO_ENABLED=1 go test "${flags[@]}" -race -run 'Model|Concurrent' ./journal ./internal/testkit/pooltest
 	;;
 *)
 	echo "usage: $0 --install|mounts|long|packages" >&2

@@ -16,7 +16,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/fakedisk"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 )
 
 // bench is a journal on four fake disks, with a quorum of two.

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/alert"
+	"github.com/apprfs/apprfs/internal/admin/alert"
 )
 
 // inbox is a webhook that refuses its first request.

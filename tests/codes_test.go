@@ -10,11 +10,11 @@ import (
 	"testing"
 
 	"github.com/apprfs/apprfs/coder"
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/members"
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/pooltest"
+	"github.com/apprfs/apprfs/internal/store/members"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 // stripeFilm is a clip with a small key share, and enough in its other frames for a stripe that is never merged.

@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 // damagedRig returns a mounted pool that holds a video in each of names, and has lost three of its six disks.

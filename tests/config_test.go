@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/config"
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/mounts"
+	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/mounts"
 )
 
 // configure writes the rig's configuration, with further lines after its first four.

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 func extractTo(r *rig, dir string, flags ...string) outcome {

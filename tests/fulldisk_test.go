@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 // newSmallPool mounts a pool whose disks are filesystems of these sizes, in MiB.

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 // holdings is what a pool's files should hold, by name.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/pooltest"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 // wantExactWithout mounts the pool without some disks, and checks a file and its class.

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 func TestLostSketchIsDoneWithoutOrMadeAgain(t *testing.T) {

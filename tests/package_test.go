@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 // onScratchSystem runs a script in a mount namespace in which changes to the system's directories are thrown away.

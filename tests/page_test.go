@@ -15,8 +15,8 @@ import (
 	"github.com/chromedp/chromedp"
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 const pageToken = "0123456789abcdef-token"

@@ -9,9 +9,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/pooltest"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 func TestVideosUnderExactSurviveFullParity(t *testing.T) {

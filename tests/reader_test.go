@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/formatreader"
-	"github.com/apprfs/apprfs/internal/manifest"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/testkit/formatreader"
+	"github.com/apprfs/apprfs/internal/testkit/manifest"
 )
 
 // openReader reads all of an unmounted pool by docs/format.md alone, with every checksum and parity.
@@ -18,7 +18,7 @@ func (r *rig) openReader() *formatreader.Pool {
 		err = p.Check()
 	}
 	if err != nil {
-		r.t.Fatalf("the pool is not as docs/format.md and internal/formatreader say: %v", err)
+		r.t.Fatalf("the pool is not as docs/format.md and internal/testkit/formatreader say: %v", err)
 	}
 	return p
 }

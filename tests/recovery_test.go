@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/control"
 )
 
 // TestRecoveryGuide runs the commands of docs/recovery.md, step by step, with only the paths changed.

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/clips"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/restore/damage"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
 
 const restoredDir = ".apprfs/restored"

@@ -12,10 +12,10 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/s3test"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 
 // remoteRig is a rig with one server for each disk.

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/control"
 )
 
 func TestASecondWriterIsRefusedAndAKilledOneIsNotWaitedFor(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/s3test"
+	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 
 func TestReadsPreferLocalShardsAndTakeRemoteOnesWhole(t *testing.T) {

@@ -14,11 +14,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/formatreader"
-	"github.com/apprfs/apprfs/internal/manifest"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/testkit/formatreader"
+	"github.com/apprfs/apprfs/internal/testkit/manifest"
 )
 
 // The sample holds a pool for each code, as the first release wrote them. hack/sample made it.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 var sketchOn = []string{"--sketch", "auto"}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/apprfs/apprfs/internal/clips"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 func nonKeyPackets(t testing.TB, path string) []clips.Packet {

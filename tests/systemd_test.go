@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/mounts"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/mounts"
 )
 
 const unitFile = "../hack/package/apprfs@.service"

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/mounts"
+	"github.com/apprfs/apprfs/internal/admin/mounts"
 )
 
 // privateFuse returns what runs a script in the rig's directory and in a mount namespace of its own, where

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/clips"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 // remux copies a clip's streams into the containers that the names' extensions choose.

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/apprfs/apprfs/internal/config"
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/control"
 )
 
 // loadConfig reads a file, and gives its values to those of set's flags that have none.

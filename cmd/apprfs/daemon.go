@@ -19,10 +19,10 @@ import (
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/fs"
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/members"
-	"github.com/apprfs/apprfs/internal/mounts"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/mounts"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/tend"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/extract"
+	"github.com/apprfs/apprfs/internal/admin/extract"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/journal"
 )

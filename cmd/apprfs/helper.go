@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/config"
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/control"
 )
 
 // helperName is the link through which mount(8) runs this program for the type apprfs.

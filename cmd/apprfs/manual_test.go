@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/apprfs/apprfs/internal/config"
+	"github.com/apprfs/apprfs/internal/admin/config"
 )
 
 func fileText(t *testing.T, path string) string {

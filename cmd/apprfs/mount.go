@@ -13,7 +13,7 @@ import (
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/fs"
-	"github.com/apprfs/apprfs/internal/config"
+	"github.com/apprfs/apprfs/internal/admin/config"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/tend"
 )

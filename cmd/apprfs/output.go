@@ -6,7 +6,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/apprfs/apprfs/internal/monitor"
+	"github.com/apprfs/apprfs/internal/admin/monitor"
 )
 
 // printJSON writes one line.

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/apprfs/apprfs/coder"
-	"github.com/apprfs/apprfs/internal/config"
-	"github.com/apprfs/apprfs/internal/plan"
+	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/plan"
 )
 
 type planFlags struct {

@@ -14,9 +14,9 @@ import (
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/config"
-	"github.com/apprfs/apprfs/internal/members"
+	"github.com/apprfs/apprfs/internal/admin/config"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/members"
 )
 
 // poolFlags are those that both mount and init take.

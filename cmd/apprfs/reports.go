@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/alert"
-	"github.com/apprfs/apprfs/internal/config"
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/monitor"
+	"github.com/apprfs/apprfs/internal/admin/alert"
+	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/monitor"
 )
 
 // reportFlags are the mount flags for logs, alerts and the HTTP port.

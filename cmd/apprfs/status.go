@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/apprfs/apprfs/internal/control"
+	"github.com/apprfs/apprfs/internal/admin/control"
 )
 
 // daemonCommand makes cmd, whose first argument is a mount point, run with that mount's daemon.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/heat"
+	"github.com/apprfs/apprfs/internal/pool/heat"
 	"github.com/apprfs/apprfs/internal/tend"
 )
 

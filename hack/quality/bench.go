@@ -11,8 +11,8 @@ import (
 	"os/exec"
 	"path/filepath"
 
-	"github.com/apprfs/apprfs/internal/restore"
-	"github.com/apprfs/apprfs/internal/restore/damage"
+	"github.com/apprfs/apprfs/internal/video/restore"
+	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
 
 type bench struct {

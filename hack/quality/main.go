@@ -13,7 +13,7 @@ import (
 	"os"
 	"os/signal"
 
-	"github.com/apprfs/apprfs/internal/restore"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 func main() {

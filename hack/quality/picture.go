@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/apprfs/apprfs/internal/restore/damage"
+	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
 
 // scene is a fixed camera on a detailed ground, with a ball that crosses it, a bar that turns, and some grain.

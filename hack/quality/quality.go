@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/apprfs/apprfs/internal/restore/damage"
+	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
 
 type plan struct {

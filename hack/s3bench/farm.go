@@ -13,7 +13,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/s3test"
+	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 
 // tally counts requests by their method.

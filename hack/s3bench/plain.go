@@ -12,7 +12,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/credentials"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/apprfs/apprfs/internal/s3test"
+	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/apprfs/apprfs/internal/formatreader"
-	"github.com/apprfs/apprfs/internal/manifest"
+	"github.com/apprfs/apprfs/internal/testkit/formatreader"
+	"github.com/apprfs/apprfs/internal/testkit/manifest"
 )
 
 func main() {

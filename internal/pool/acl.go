@@ -5,7 +5,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // The attributes that hold POSIX ACLs. The kernel enforces them; we keep the mode in step and pass defaults on.

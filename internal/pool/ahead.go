@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // Stream follows one reader of a file, so that the disks can run ahead of it.

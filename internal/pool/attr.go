@@ -4,7 +4,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // withDirty counts the bytes that are still in memory as data, for a copy of n that is not put back.

@@ -8,9 +8,9 @@ import (
 	"sync"
 
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/conceal"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/video/conceal"
 )
 
 // damageCache remembers which videos have lost bytes, until anything is lost or found again.

@@ -6,7 +6,7 @@ import (
 	"sort"
 
 	"github.com/apprfs/apprfs/internal/buffer"
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 const (

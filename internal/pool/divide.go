@@ -6,8 +6,8 @@ import (
 
 	"github.com/apprfs/apprfs/classify"
 	"github.com/apprfs/apprfs/internal/buffer"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // MaxWindow bounds the bytes that share a frame map, all of which a read has to parse.

@@ -3,8 +3,8 @@ package pool
 import (
 	"slices"
 
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/policy"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/policy"
 )
 
 // ReasonExact is why a video under the exact policy is not split.

@@ -3,7 +3,7 @@ package pool
 import (
 	"errors"
 
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // Limits, which docs/limits.md repeats for users.

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/policy"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/policy"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // A video that is written from front to back is scanned as it arrives. What the scan proves is taken from the dirty

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/conceal"
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/video/conceal"
 )
 
 // The read-only attributes through which any user who may read a file learns about it. They are never listed.

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 func checkName(name string) error {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/members"
+	"github.com/apprfs/apprfs/internal/store/members"
 )
 
 // DefaultMemory and MinMemory are budgets for the whole daemon.

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/policy"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/policy"
 )
 
 // PolicyXattr sets a policy, and ProtectionXattr, which is read-only, gives a PolicyInfo as JSON.

@@ -16,9 +16,9 @@ import (
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/members"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/members"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // Pool is safe for concurrent use. The exported parts are for background work.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/apprfs/apprfs/classify"
 	"github.com/apprfs/apprfs/internal/buffer"
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // edited notes that [from, to) of n has changed other than by a write. The caller puts n.

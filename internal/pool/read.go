@@ -3,7 +3,7 @@ package pool
 import (
 	"errors"
 
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // Located is an extent with the stripes of its pieces. They stay readable for as long as a Store.Hold that was

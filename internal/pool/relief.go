@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // Videos that land cold take less room once they are split, but splitting needs room too. So each time the free space

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/policy"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/policy"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // flight is a sealed stripe whose shards are not durable yet. Reads of it come from memory.

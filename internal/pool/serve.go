@@ -1,8 +1,8 @@
 package pool
 
 import (
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // minLent is the smallest piece that is lent rather than copied. It keeps a reply within the kernel's 1024 parts.

@@ -10,7 +10,7 @@ import (
 	"syscall"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/members"
+	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/journal"
 )
 

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // shedStep is how many extents one transaction takes from a deleted file.

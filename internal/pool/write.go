@@ -4,7 +4,7 @@ import (
 	"math"
 	"syscall"
 
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // maxFlights is how many stripes may be on their way to the disks before writers wait.

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // Census counts the files that are not as they should be.

@@ -2,8 +2,8 @@ package tend
 
 import (
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // Exposure is what would be past parity if a failure domain were lost, beyond what is so already.

@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/heat"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/heat"
 )
 
 // The defaults of HeatOptions.

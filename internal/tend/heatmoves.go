@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/heat"
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/pool/heat"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // heatBatch is how many files one transaction looks at.

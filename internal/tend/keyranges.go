@@ -2,7 +2,7 @@ package tend
 
 import (
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/policy"
+	"github.com/apprfs/apprfs/internal/store/policy"
 )
 
 // keyRanges are the bytes of a video that an application has said must be key.

@@ -3,7 +3,7 @@ package tend
 import (
 	"sync"
 
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // stripeLocks keeps two workers off one stripe, whose rebuilt shards would have the same names.

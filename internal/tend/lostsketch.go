@@ -3,8 +3,8 @@ package tend
 import (
 	"context"
 
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // dropLostSketches frees the sketches that are lost while their videos are exact, and queues them to be made again.

@@ -11,13 +11,13 @@ import (
 	"testing"
 
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/clips"
-	"github.com/apprfs/apprfs/internal/fakedisk"
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/pooltest"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 var policyClip struct {

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // relieve makes what room it can for a writer that has run out, and reports whether there is hope of more.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // diskState is the members as one pass of repair sees them.

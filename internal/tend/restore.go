@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/classify"
-	"github.com/apprfs/apprfs/internal/conceal"
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/restore"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/video/conceal"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 // restoreAll fills the cache with copies of the approximate videos.

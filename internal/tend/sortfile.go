@@ -7,8 +7,8 @@ import (
 
 	"github.com/apprfs/apprfs/classify"
 	"github.com/apprfs/apprfs/internal/buffer"
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // sorting is the work on one file.

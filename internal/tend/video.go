@@ -9,9 +9,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/restore"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 // VideoOptions configure sketches and restored videos.

@@ -3,9 +3,9 @@ package tend
 import (
 	"cmp"
 
-	"github.com/apprfs/apprfs/internal/meta"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/restore"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 func (t *Tender) describeVideo(ino meta.Ino, info *pool.Info) {

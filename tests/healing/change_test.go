@@ -11,9 +11,9 @@ import (
 	"testing"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/fakedisk"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/pooltest"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 // diskChange is a change to a pool of five disks at parity 2, beside which lies an empty /new.

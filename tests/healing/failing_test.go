@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/fakedisk"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/pooltest"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 // A disk goes wrong at its nth call, wherever in the writing and reading that falls.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/coder"
-	"github.com/apprfs/apprfs/internal/fakedisk"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 )
 
 func TestDiskThatKeepsRelapsingRunsOutItsDelay(t *testing.T) {

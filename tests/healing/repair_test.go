@@ -10,13 +10,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/fakedisk"
-	"github.com/apprfs/apprfs/internal/meta"
+	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/pooltest"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 // swapIn puts an empty disk in the place of one, and has the pool take it on.

@@ -12,11 +12,11 @@ import (
 
 	"github.com/sirupsen/logrus/hooks/test"
 
-	"github.com/apprfs/apprfs/internal/control"
-	"github.com/apprfs/apprfs/internal/fakedisk"
-	"github.com/apprfs/apprfs/internal/meta"
-	"github.com/apprfs/apprfs/internal/pooltest"
-	"github.com/apprfs/apprfs/internal/stripe"
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
+	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
 
 const wardDisk = 16 << 20 // which makes shards of four blocks at most

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/apprfs/apprfs/internal/mounts"
+	"github.com/apprfs/apprfs/internal/admin/mounts"
 )
 
 // Pool is a pool in a scratch directory.

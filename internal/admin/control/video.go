@@ -1,0 +1,76 @@
+package control
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/tend"
+)
+
+// VideoStatus is the part of a Status about sketches and restored videos.
+type VideoStatus = tend.VideoReport
+
+func videoStatusOf(p *pool.Pool, t *tend.Tender) VideoStatus {
+	report, err := t.VideoReport()
+	if err != nil {
+		p.Log.WithError(err).Warn("sketches could not be counted")
+	}
+	return report
+}
+
+var adoptRoute = route[meta.Ino, meta.Ino]("/adopt")
+
+// restoredPath is followed by an inode number, and answers with the bytes of a video.
+const restoredPath = "/restored"
+
+func (d Daemon) serveVideo(mux *http.ServeMux) {
+	handle(mux, adoptRoute, d.Tender.Adopt)
+	mux.HandleFunc("GET "+restoredPath+"/{ino}", func(w http.ResponseWriter, req *http.Request) {
+		ino, err := strconv.ParseUint(req.PathValue("ino"), 10, 64)
+		if err == nil {
+			err = d.Tender.WithRestored(req.Context(), meta.Ino(ino), func(content *io.SectionReader) error {
+				w.Header().Set("Content-Length", strconv.FormatInt(content.Size(), 10))
+				w.WriteHeader(http.StatusOK)
+				_, _ = io.Copy(w, content) // the client notices an answer that is cut off
+				return nil
+			})
+		}
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusConflict)
+		}
+	})
+}
+
+// Restored waits for a video to be restored, and returns the copy and its size.
+func (c *Client) Restored(ctx context.Context, ino meta.Ino) (content io.ReadCloser, size int64, err error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, fmt.Sprintf("http://apprfs%s/%d", restoredPath, ino), nil)
+	if err != nil {
+		return nil, 0, err
+	}
+	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		conn, _, err := c.dial(ctx)
+		return conn, err
+	}}
+	resp, err := transport.RoundTrip(req)
+	if err != nil {
+		return nil, 0, fmt.Errorf("the daemon did not answer: %w", err)
+	} else if resp.StatusCode != http.StatusOK {
+		why, err := io.ReadAll(resp.Body)
+		return nil, 0, errors.Join(errors.New(strings.TrimSpace(string(why))), err, resp.Body.Close())
+	}
+	return resp.Body, resp.ContentLength, nil
+}
+
+// Adopt makes a video's restored copy the file, for good.
+func (c *Client) Adopt(ctx context.Context, ino meta.Ino) error {
+	_, err := ask(ctx, c, adoptRoute, ino)
+	return err
+}

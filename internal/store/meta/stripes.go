@@ -1,0 +1,272 @@
+package meta
+
+import (
+	"iter"
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/apprfs/apprfs/coder"
+	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/wire"
+)
+
+// Tier is a kind of data with a protection of its own.
+type Tier uint8
+
+// The tiers, and how many there are.
+const (
+	Cold Tier = iota
+	Key
+	Delta
+	Hot
+	Tiers
+)
+
+func (t Tier) String() string { return [...]string{"cold", "key", "delta", "hot"}[t] }
+
+// Class is what a stripe is for. Stripes are filled with data of one class.
+type Class struct {
+	Tier Tier
+	// Pinned makes Parity the tolerance due, in place of the pool's.
+	Pinned bool
+	Parity uint8
+}
+
+// Protection returns what the class is due in a pool with that scheme.
+func (c Class) Protection(scheme coder.Scheme) stripe.Protection {
+	p := stripe.Protection{Scheme: scheme, Role: coder.Key, Copies: c.Tier == Hot, Tier: disks.Tier(c.Tier.String())}
+	if c.Tier == Delta {
+		p.Role = coder.Delta
+	}
+	if n := int(c.Parity); c.Pinned && n != p.Tolerance() {
+		// The pool's own code and layout may not exist at another parity; RS always does.
+		p.Scheme = coder.Scheme{Kind: coder.RS, Parity: n, DeltaParity: n}
+	}
+	return p
+}
+
+// runtLength is the length below which a stripe's files take much more room than its bytes.
+const runtLength = 256 << 10
+
+// Stripe is a stripe's record and its use.
+type Stripe struct {
+	stripe.Record
+	Class Class
+	// Live adds up the pieces that extents have in it. Shared bytes count once for each user.
+	Live int64
+	// counted says that Stored is part of the tier's total.
+	counted bool
+	// fresh says that this transaction added it, so no user of it has been stored.
+	fresh bool
+}
+
+// Sparse reports whether more than an eighth of the stripe is dead.
+func (s Stripe) Sparse() bool { return s.Live < s.Length-s.Length/8 }
+
+// wasteful stripes are listed, so that compaction need not search for them.
+func (s Stripe) wasteful() bool { return s.Live > 0 && (s.Sparse() || s.Length < runtLength) }
+
+func (s Stripe) append(b []byte) []byte {
+	b = wire.Uint(wire.Bool(wire.Uint(b, s.Class.Tier), s.Class.Pinned), s.Class.Parity)
+	return s.Append(wire.Bool(wire.Uint(b, s.Live), s.counted))
+}
+
+func readStripe(id stripe.ID, r *wire.Reader) Stripe {
+	s := Stripe{Class: Class{wire.Read[Tier](r), r.Bool(), wire.Read[uint8](r)}, Live: wire.Read[int64](r), counted: r.Bool()}
+	if s.Record = stripe.ReadRecord(id, r); s.Class.Tier >= Tiers {
+		r.Fail()
+	}
+	return s
+}
+
+func (tx *Tx) stripe(id stripe.ID, value []byte) Stripe {
+	r := wire.NewReader(value)
+	s := readStripe(id, r)
+	tx.finish(r, "stripe")
+	return s
+}
+
+func (tx *Tx) savedStripe(id stripe.ID) (Stripe, bool) {
+	if value := tx.kv.Get(key(stripeKind, uint64(id))); value != nil {
+		return tx.stripe(id, value), true
+	}
+	return Stripe{}, false
+}
+
+// Stripe returns a stripe, if it exists.
+func (tx *Tx) Stripe(id stripe.ID) (Stripe, bool) {
+	if s := tx.stripes[id]; s != nil {
+		return *s, true
+	}
+	return tx.savedStripe(id)
+}
+
+// NeedStripe returns a stripe that an extent names.
+func (tx *Tx) NeedStripe(id stripe.ID) Stripe {
+	s, ok := tx.Stripe(id)
+	if !ok {
+		tx.kv.Corrupt("a stripe that is in use is missing")
+	}
+	return s
+}
+
+// Stripes returns up to limit stripes, from an ID on.
+func (tx *Tx) Stripes(from stripe.ID, limit int) (found []Stripe) {
+	for k, value := range tx.kv.Scan(key(stripeKind), key(stripeKind, uint64(from))) {
+		if found = append(found, tx.stripe(stripe.ID(lastNumber(k)), value)); len(found) == limit {
+			break
+		}
+	}
+	return found
+}
+
+// Wasteful lists up to limit stripes that are sparse or tiny, from an ID on.
+func (tx *Tx) Wasteful(from stripe.ID, limit int) []stripe.ID {
+	return numbers(tx, sparseKind, from, limit)
+}
+
+// AddStripe records a new stripe. Unless an extent uses it by the end of the transaction, it is freed.
+func (tx *Tx) AddStripe(rec stripe.Record, class Class) {
+	tx.change(&Stripe{Record: rec, Class: class, fresh: true})
+	tx.count().NextStripe = max(tx.count().NextStripe, rec.ID+1)
+}
+
+func (tx *Tx) change(s *Stripe) *Stripe {
+	if tx.stripes == nil {
+		tx.stripes, tx.users = map[stripe.ID]*Stripe{}, map[userID]*User{}
+	}
+	tx.stripes[s.ID] = s
+	return s
+}
+
+func (tx *Tx) changing(id stripe.ID) *Stripe {
+	if s := tx.stripes[id]; s != nil {
+		return s
+	}
+	s := tx.NeedStripe(id)
+	return tx.change(&s)
+}
+
+// MoveStripe gives a stripe new shards. Old ones of another coding are freed.
+func (tx *Tx) MoveStripe(rec stripe.Record) {
+	s := tx.changing(rec.ID)
+	if s.Salt != rec.Salt {
+		tx.Free(s.Record)
+	}
+	s.Record = rec
+}
+
+// Place names the shards of a stripe that was added before they were written, also in a batch that has been
+// frozen and waits for them. If the stripe has died meanwhile, they are freed.
+func (tx *Tx) Place(rec stripe.Record) {
+	if _, alive := tx.Stripe(rec.ID); alive {
+		tx.MoveStripe(rec)
+	} else {
+		tx.Free(rec)
+	}
+	tx.OnSuccess(func() {
+		tx.kv.Amend(key(stripeKind, uint64(rec.ID)), func(old []byte) []byte {
+			s := readStripe(rec.ID, wire.NewReader(old))
+			s.Record = rec
+			return s.append(nil)
+		})
+	})
+}
+
+// StripeUncommitted reports whether a batch that is yet to be committed names the stripe.
+func (tx *Tx) StripeUncommitted(id stripe.ID) bool {
+	return tx.kv.Uncommitted(key(stripeKind, uint64(id)))
+}
+
+// Free has shards deleted after the next commit.
+func (tx *Tx) Free(rec stripe.Record) {
+	if rec.Placed() {
+		tx.SetUnswept(true)
+		tx.OnSuccess(func() { tx.db.freed = append(tx.db.freed, rec) })
+	}
+}
+
+// User is a file's use of a stripe. From and To enclose every extent that is involved.
+type User struct {
+	Ino             Ino
+	Bytes, From, To int64
+}
+
+type userID struct {
+	stripe stripe.ID
+	ino    Ino
+}
+
+func (u userID) key() string { return key(userKind, uint64(u.stripe), uint64(u.ino)) }
+
+func (tx *Tx) user(ino Ino, value []byte) User {
+	r := wire.NewReader(value)
+	u := User{ino, wire.Read[int64](r), wire.Read[int64](r), wire.Read[int64](r)}
+	tx.finish(r, "stripe user")
+	return u
+}
+
+// Users yields the files that use a stripe.
+func (tx *Tx) Users(id stripe.ID) iter.Seq[User] {
+	return func(yield func(User) bool) {
+		prefix := key(userKind, uint64(id))
+		for k, value := range tx.kv.Scan(prefix, prefix) {
+			if !yield(tx.user(Ino(lastNumber(k)), value)) {
+				return
+			}
+		}
+	}
+}
+
+func (tx *Tx) use(id stripe.ID, ino Ino, e Extent, bytes int64) {
+	s, who := tx.changing(id), userID{id, ino}
+	u := tx.users[who]
+	if u == nil {
+		u = &User{Ino: ino, From: math.MaxInt64}
+		if !s.fresh {
+			if value := tx.kv.Get(who.key()); value != nil {
+				*u = tx.user(ino, value)
+			}
+		}
+		tx.users[who] = u
+	}
+	s.Live, u.Bytes = s.Live+bytes, u.Bytes+bytes
+	u.From, u.To = min(u.From, e.Off), max(u.To, e.End())
+	if u.Bytes < 0 || s.Live < 0 {
+		tx.kv.Corrupt("a stripe has fewer bytes in use than its extents")
+	}
+}
+
+// saveStripes writes back what the transaction changed, and frees the stripes that nothing uses any more.
+func (tx *Tx) saveStripes() {
+	for who, u := range tx.users {
+		if u.Bytes == 0 {
+			tx.kv.Delete(who.key())
+		} else {
+			tx.kv.Put(who.key(), wire.Uint(wire.Uint(wire.Uint(nil, u.Bytes), u.From), u.To))
+		}
+	}
+	for _, id := range slices.Sorted(maps.Keys(tx.stripes)) {
+		s := tx.stripes[id]
+		old, _ := tx.savedStripe(id)
+		size := &tx.count().Tiers[s.Class.Tier]
+		if size.Live += s.Live - old.Live; old.counted {
+			size.Stored -= old.Stored()
+		}
+		if s.wasteful() && !old.wasteful() {
+			tx.kv.Put(key(sparseKind, uint64(id)), nil)
+		} else if old.wasteful() && !s.wasteful() {
+			tx.kv.Delete(key(sparseKind, uint64(id)))
+		}
+		if s.Live == 0 {
+			tx.kv.Delete(key(stripeKind, uint64(id)))
+			tx.SetFlaws(id, nil)
+			tx.Free(s.Record)
+			continue
+		}
+		size.Stored, s.counted = size.Stored+s.Stored(), s.Placed()
+		tx.kv.Put(key(stripeKind, uint64(id)), s.append(nil))
+	}
+}

@@ -1,0 +1,221 @@
+package stripe
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"slices"
+
+	"github.com/apprfs/apprfs/coder"
+	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/buffer"
+	"github.com/apprfs/apprfs/internal/store/placement"
+)
+
+// rebuildBacklog is the slices that may wait for a target, so that it goes on writing while a source seeks.
+const rebuildBacklog = 4
+
+// Spares returns disks that could each take one more shard of the stripe, first those in the domains that have
+// fewest of its shards, then the least burdened.
+func (s *Store) Spares(rec Record) (spares []*disks.Disk) {
+	free := slices.DeleteFunc(withRoom(s.candidates(), rec.ShardSize()), func(c placement.Candidate) bool {
+		return slices.Contains(rec.Disks, c.Disk.ID)
+	})
+	held := map[string]int{}
+	for _, id := range rec.Disks {
+		if d := s.roster.Load().All[id]; d.Writable() {
+			held[d.Domain()]++
+		}
+	}
+	for len(free) > 0 {
+		least := held[slices.MinFunc(free, func(a, b placement.Candidate) int { return held[a.Domain] - held[b.Domain] }).Domain]
+		best := placement.Choose(slices.DeleteFunc(slices.Clone(free), func(c placement.Candidate) bool { return held[c.Domain] > least }), 1, uint64(rec.ID))[0]
+		held[best.Domain]++
+		spares = append(spares, best.Disk)
+		free = slices.DeleteFunc(free, func(c placement.Candidate) bool { return c == best })
+	}
+	return spares
+}
+
+// Rebuild writes shard i onto targets[i] for each that has one, and returns the record that names them there.
+//
+// It reads every source at once and ahead of the writing. A row that is beyond parity is stored as
+// bad, so that the other rows regain their protection; a shard is never replaced where that would lose a block.
+func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Record, error) {
+	place := s.convoy.join(rec.ID)
+	defer place.leave()
+	defer s.holdUploads(rec, targets)()
+	r := s.newReader(rec)
+	r.dogged = true
+	defer r.close()
+	var want coder.Set
+	for i, d := range targets {
+		if d != nil {
+			want = want.With(i)
+		}
+	}
+	var lost []int
+	step := sliceBlocks(len(targets))
+	// Two rebuilds at a time share the cache.
+	lead := max(2*step, int(s.opts.Cache/2/blockSize)/rec.Code.Data)
+	replace := func(d *disks.Disk, name string, fill func(disks.Writer) error) error {
+		place.awaitWriter()
+		return tier.Replace(d, name, func(w disks.Writer) error {
+			err := fill(w)
+			if slices.ContainsFunc(targets, (*disks.Disk).Remote) {
+				place.leave() // a store gains nothing from the wait, and the shard is in memory meanwhile
+			} else if err == nil {
+				place.awaitOthers()
+			}
+			return err
+		})
+	}
+	failures, err := writeShards(rec, targets, replace, rebuildBacklog, func(block int, row [][]byte) (bool, error) {
+		for ahead := block; block%step == 0 && ahead < min(block+lead, r.geo.blocks()); ahead += step {
+			if r.prefetch(ahead, min(ahead+step, r.geo.blocks()), want); ahead+step >= r.geo.blocks() {
+				place.passTurn()
+			}
+		}
+		if block == r.geo.blocks()-1 {
+			// What was read is of no more use, and must not pile up while the convoy gathers.
+			defer s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+			defer r.close()
+		}
+		have, err := r.fetch(block, r.geo.blocks(), want)
+		if err != nil {
+			if lost = append(lost, block); want&r.usable(headerBlock) != 0 || len(lost) == r.geo.blocks() {
+				return false, err
+			}
+			return false, nil
+		}
+		for i := range row {
+			if want.Has(i) && have.Has(i) {
+				copy(row[i], r.row[i])
+			} else if want.Has(i) {
+				r.row[i] = row[i]
+			}
+		}
+		return true, r.geo.code.Decode(r.row, have, want)
+	})
+	if err != nil {
+		return rec, err
+	}
+	rebuilt, flaws := rec, s.Flaws(rec)
+	rebuilt.Disks = slices.Clone(rec.Disks)
+	for i, d := range targets {
+		if d == nil || failures[i] != nil {
+			continue
+		}
+		rebuilt.Disks[i] = d.ID
+		if flaws = slices.DeleteFunc(flaws, func(f Flaw) bool { return f.Disk == d.ID }); len(lost) > 0 {
+			flaws = append(flaws, Flaw{Salt: rec.Salt, Disk: d.ID, Blocks: lost})
+		}
+	}
+	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+	s.SetFlaws(rec, flaws)
+	return rebuilt, errors.Join(failures...)
+}
+
+type flat []byte
+
+func (f flat) Len() int64                     { return int64(len(f)) }
+func (f flat) CopyAt(p []byte, off int64) int { return copy(p, f[min(off, f.Len()):]) }
+
+// Recode writes the stripe's bytes again, as they are now due. The old shards are left for the caller to delete.
+func (s *Store) Recode(rec Record, p Protection) (Record, error) {
+	s.recoding <- struct{}{}
+	defer func() { <-s.recoding }()
+	buf := buffer.Get(int(rec.Length))
+	defer buf.Put()
+	step := max(Payload, s.opts.Cache/4)
+	for off := int64(0); off < rec.Length; off += step {
+		s.Prefetch(rec, off, step)
+		if err := s.ReadAt(rec, buf.B[off:min(off+step, rec.Length)], off); err != nil {
+			return rec, err
+		}
+	}
+	return s.Write(rec.ID, p, flat(buf.B), false)
+}
+
+// Scrub reads every shard from its disk, checks each block and the parity, and replaces what is known of the
+// stripe's flaws with what it finds.
+func (s *Store) Scrub(rec Record) error {
+	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+	r := s.newReader(rec)
+	defer r.close()
+	var found []Flaw
+	flag := func(i, block int, whole bool) {
+		if !r.disks[i].Readable() {
+			return
+		}
+		s.noteFlaw(r.disks[i], rec.Shard(i), block, whole)
+		at := slices.IndexFunc(found, func(f Flaw) bool { return f.Disk == rec.Disks[i] })
+		if at < 0 {
+			at, found = len(found), append(found, Flaw{Salt: rec.Salt, Disk: rec.Disks[i], Whole: whole})
+		}
+		if !whole && block != headerBlock {
+			found[at].Blocks = append(found[at].Blocks, block)
+		}
+	}
+	present := r.there
+	for i, d := range r.disks {
+		if !present.Has(i) {
+			continue
+		}
+		page := make([]byte, headerSize)
+		n, err := d.ReadAt(rec.Shard(i).Path(), page, 0)
+		if errors.Is(err, fs.ErrNotExist) {
+			present = present.Without(i)
+		}
+		if n < headerSize || !rec.Shard(i).sound(page, headerBlock) {
+			flag(i, headerBlock, !present.Has(i))
+		}
+	}
+	if err := r.scrubRows(present, flag); err != nil {
+		return err
+	}
+	s.SetFlaws(rec, found)
+	return nil
+}
+
+func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole bool)) error {
+	k, step := r.rec.Code.Data, sliceBlocks(len(r.runs))
+	scratch := buffer.Get(r.rec.Code.Parity * blockSize)
+	defer scratch.Put()
+	for block := range r.geo.blocks() {
+		var good coder.Set
+		for i := range r.runs {
+			if present.Has(i) {
+				r.want(i, block, min(block+step, r.geo.blocks()))
+			}
+		}
+		for i, held := range r.runs {
+			if !present.Has(i) {
+				continue
+			}
+			<-held.ready
+			if r.row[i] = held.payload(r.geo, block); r.row[i] != nil {
+				good = good.With(i)
+			} else {
+				flag(i, block, false)
+			}
+		}
+		if good&coder.All(k) != coder.All(k) {
+			continue
+		}
+		// A checksum cannot tell parity that was computed wrongly, as by bad memory.
+		due := slices.Clone(r.row)
+		for i := range due[k:] {
+			due[k+i] = scratch.B[i*blockSize:][:r.geo.payload(block)]
+		}
+		if err := r.geo.code.Encode(due); err != nil {
+			return err
+		}
+		for i := k; i < len(due); i++ {
+			if good.Has(i) && !bytes.Equal(due[i], r.row[i]) {
+				flag(i, block, false)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,74 @@
+package restore
+
+import (
+	"context"
+	"io"
+	"slices"
+
+	"github.com/apprfs/apprfs/internal/video/restore/redraw"
+)
+
+// guide looks up a track's pictures in a sketch, going forwards in time. A sketch is only a help, so whatever
+// part of it cannot be read or decoded is done without.
+type guide struct {
+	tools  *Tools
+	track  *track
+	sketch *io.SectionReader // nil for none
+	next   int64             // the first segment not yet passed
+
+	segment segment
+	decoder *process // of the segment; nil if there is none
+	passed  int      // pictures that have been read from it
+	picture []byte   // the last of them
+}
+
+func (g *guide) at(ctx context.Context, pts tick) redraw.Sketch {
+	for g.sketch != nil && g.next < g.sketch.Size() && (g.decoder == nil || pts > g.segment.times[len(g.segment.times)-1]) {
+		p, err := placeAt(g.sketch, g.next)
+		if err != nil {
+			g.sketch = nil
+			break
+		}
+		if p.first > pts {
+			break
+		}
+		if g.next += p.size; p.last >= pts {
+			g.open(ctx, p)
+		}
+	}
+	i, found := slices.BinarySearch(g.segment.times, pts)
+	for ; found && g.decoder != nil && g.passed <= i; g.passed++ {
+		if _, err := io.ReadFull(g.decoder.stdout, g.picture); err != nil {
+			g.close()
+		}
+	}
+	if !found || g.decoder == nil || g.passed != i+1 {
+		return redraw.Sketch{}
+	}
+	return redraw.Sketch{Format: g.segment.format, Data: slices.Clone(g.picture)}
+}
+
+func (g *guide) open(ctx context.Context, p place) {
+	g.close()
+	seg, err := p.read(g.sketch)
+	video, ok := unpack(seg.video)
+	if err != nil || !ok || seg.stream != g.track.Index {
+		return
+	}
+	f := seg.format
+	decoder, err := g.tools.start(ctx, command{
+		args: words("-threads 1 -protocol_whitelist pipe -f h264 -i pipe:0 -fps_mode passthrough -s %dx%d -pix_fmt yuv420p -f rawvideo pipe:1", f.Width, f.Height),
+		work: work{pixels: f.Width * f.Height, frames: int64(len(seg.times)), bytes: g.track.src.size}, // It may wait while much is copied.
+		feed: func(w io.Writer) error { _, err := w.Write(video); return err },
+	})
+	if err == nil {
+		g.segment, g.decoder, g.passed, g.picture = seg, decoder, 0, make([]byte, f.Bytes())
+	}
+}
+
+func (g *guide) close() {
+	if g.decoder != nil {
+		g.decoder.stop()
+		g.decoder = nil
+	}
+}
