@@ -9,6 +9,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/policy"
 )
 
 func (f *filesystem) Lookup(_ cancel, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
@@ -92,7 +93,7 @@ func (f *filesystem) Rename(_ cancel, in *fuse.RenameIn, from, to string) fuse.S
 	default:
 		return fuse.EINVAL
 	}
-	return f.status(f.pool.Rename(inoOf(&in.InHeader), from, meta.Ino(in.Newdir), to, mode))
+	return f.status(f.pool.RenameAs(policy.User(in.Uid), inoOf(&in.InHeader), from, meta.Ino(in.Newdir), to, mode))
 }
 
 // maxListedInodes is the largest directory whose listing brings the inodes along. That spares a request for each

@@ -87,7 +87,7 @@ func checkName(name string) fuse.Status {
 	space, rest, _ := strings.Cut(name, ".")
 	switch {
 	case name == pool.PolicyXattr:
-	case strings.HasPrefix(name, pool.OwnXattrs):
+	case strings.HasPrefix(name, pool.OwnXattrs), name == meta.OriginXattr:
 		return fuse.EPERM
 	case name == pool.AccessACL, name == pool.DefaultACL:
 	case space != "user" && space != "trusted" && space != "security":

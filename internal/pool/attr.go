@@ -50,6 +50,7 @@ func (p *Pool) SetAttr(ino meta.Ino, c Change) (n *meta.Inode, err error) {
 		if n, err = find(tx, ino); err != nil {
 			return err
 		}
+		changed := p.followAccess(tx, n)
 		if n.Ctime = now(); !n.IsDir() && (c.Size != nil || c.UID != nil || c.GID != nil) {
 			dropPrivileges(tx, n, c.DropSetID)
 		}
@@ -65,6 +66,7 @@ func (p *Pool) SetAttr(ino meta.Ino, c Change) (n *meta.Inode, err error) {
 		grant(&n.Atime, c.Atime)
 		grant(&n.Mtime, c.Mtime)
 		tx.PutInode(n)
+		changed()
 		tx.OnSuccess(func() { p.withDirty(n) })
 		return nil
 	})
@@ -77,7 +79,7 @@ func (p *Pool) Xattr(ino meta.Ino, name string) (value []byte, err error) {
 		n, err := inode(tx, ino)
 		if err != nil {
 			return err
-		} else if value = tx.Xattr(n, name); value == nil {
+		} else if value = tx.Xattr(n, name); value == nil || name == meta.OriginXattr {
 			return ErrNoXattr
 		}
 		return nil
@@ -90,7 +92,7 @@ func (p *Pool) Xattrs(ino meta.Ino) (names []string, err error) {
 	err = p.DB.View(func(tx *meta.Tx) error {
 		n, err := inode(tx, ino)
 		if err == nil {
-			names = tx.Xattrs(n)
+			names = slices.DeleteFunc(tx.Xattrs(n), func(name string) bool { return name == meta.OriginXattr })
 		}
 		return err
 	})
@@ -120,6 +122,7 @@ func (p *Pool) SetXattr(ino meta.Ino, name string, value []byte, flags XattrFlag
 		if err != nil {
 			return err
 		}
+		changed := p.followAccess(tx, n)
 		names := tx.Xattrs(n)
 		listed := len(name) + 1
 		for _, other := range names {
@@ -139,6 +142,7 @@ func (p *Pool) SetXattr(ino meta.Ino, name string, value []byte, flags XattrFlag
 		}
 		n.Ctime = now()
 		tx.PutInode(n)
+		changed()
 		return err
 	})
 }
@@ -152,9 +156,11 @@ func (p *Pool) RemoveXattr(ino meta.Ino, name string) error {
 		} else if tx.Xattr(n, name) == nil && name != AccessACL && name != DefaultACL {
 			return ErrNoXattr
 		}
+		changed := p.followAccess(tx, n)
 		tx.DeleteXattr(n, name)
 		n.Ctime = now()
 		tx.PutInode(n)
+		changed()
 		return nil
 	})
 }

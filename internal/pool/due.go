@@ -42,53 +42,10 @@ func (p *Pool) parities() policy.Parities {
 	return policy.Parities{Parity: p.scheme.Parity, DeltaParity: p.scheme.DeltaParity}
 }
 
-// resolver works out policies while no name or policy changes.
-type resolver struct {
-	tx   *meta.Tx
-	pool policy.Parities
-	dirs map[meta.Ino]policy.Settings // nil if the pool has no policies
-}
-
-func (p *Pool) resolver(tx *meta.Tx) resolver {
-	r := resolver{tx: tx, pool: p.parities()}
-	if tx.HasPolicies() {
-		r.dirs = map[meta.Ino]policy.Settings{}
-	}
-	return r
-}
-
-// within returns what a directory hands down. Directory 0 is above the root.
-func (r resolver) within(dir meta.Ino) policy.Settings {
-	var below []*meta.Inode
-	settings, known := r.dirs[dir]
-	for ; !known && dir != 0; settings, known = r.dirs[dir] {
-		n := r.tx.NeedInode(dir)
-		below, dir = append(below, n), n.Home.Dir
-	}
-	for _, n := range slices.Backward(below) {
-		own, _ := r.tx.Policy(n)
-		settings = own.Under(settings)
-		r.dirs[n.Ino] = settings
-	}
-	return settings
-}
-
-// under returns what would hold for n with that policy of its own: the strongest that any of its names gives.
-func (r resolver) under(n *meta.Inode, own policy.Policy) policy.Settings {
-	if r.dirs == nil {
-		return own.Under(policy.Settings{})
-	}
-	settings := own.Under(r.within(n.Home.Dir))
-	for _, link := range r.tx.Links(n) {
-		settings = policy.Strongest(settings, own.Under(r.within(link.Dir)), r.pool)
-	}
-	return settings
-}
-
 func (r resolver) due(n *meta.Inode) (d Due) {
 	if r.dirs != nil {
 		own, _ := r.tx.Policy(n)
-		d.Settings, d.KeyRanges = r.under(n, own), own.Key
+		d.Settings, d.KeyRanges = r.holds(n), own.Key
 		// A file with no name may yet be linked into an exact tree.
 		d.Exact = d.Exact || n.Links == 0
 	}

@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/policy"
 )
 
 func checkName(name string) error {
@@ -229,8 +230,13 @@ const (
 	Exchange
 )
 
-// Rename moves a name, atomically.
+// Rename moves a name, atomically, for root.
 func (p *Pool) Rename(fromIno meta.Ino, fromName string, toIno meta.Ino, toName string, mode RenameMode) error {
+	return p.RenameAs(policy.Root, fromIno, fromName, toIno, toName, mode)
+}
+
+// RenameAs is Rename for any user. A tree that it moves keeps its protection where that user may not weaken it.
+func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno meta.Ino, toName string, mode RenameMode) error {
 	return p.update(func(tx *meta.Tx) error {
 		from, err := directory(tx, fromIno, fromName)
 		if err != nil {
@@ -243,7 +249,14 @@ func (p *Pool) Rename(fromIno meta.Ino, fromName string, toIno meta.Ino, toName 
 			to = from
 		}
 		n, other, t := tx.Lookup(fromIno, fromName), tx.Lookup(toIno, toName), now()
-		moved, otherMoved := p.follow(tx, n), func() {}
+		follow := func(n *meta.Inode) func() {
+			keep, reapply := p.keepFloor(tx, n, by), p.follow(tx, n)
+			return func() {
+				keep()
+				reapply()
+			}
+		}
+		moved, otherMoved := follow(n), func() {}
 		switch {
 		case n == nil, other == nil && mode == Exchange:
 			return ErrNotFound
@@ -254,7 +267,7 @@ func (p *Pool) Rename(fromIno meta.Ino, fromName string, toIno meta.Ino, toName 
 		case encloses(tx, n, to), mode == Exchange && encloses(tx, other, from):
 			return ErrInvalid
 		case mode == Exchange:
-			otherMoved = p.follow(tx, other)
+			otherMoved = follow(other)
 			tx.RemoveName(toIno, toName, other)
 		case other != nil && encloses(tx, other, from):
 			return ErrNotEmpty

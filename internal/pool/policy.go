@@ -29,12 +29,12 @@ type PolicyInfo struct {
 func (p *Pool) policyInfo(tx *meta.Tx, n *meta.Inode, disks int) PolicyInfo {
 	r := p.resolver(tx)
 	own, set := tx.Policy(n)
-	all := policy.Policy{Settings: r.under(n, own), Key: own.Key}
+	all := policy.Policy{Settings: r.holds(n), Key: own.Key}
 	info := PolicyInfo{
 		Policy: all.String(), Protection: policy.Protection{Parities: all.In(r.pool), Key: own.Key},
 		Place: policy.Place{
 			MaxParity: min(maxParity, disks-1), PoolParity: r.pool.Parity, Directory: n.IsDir(),
-			InheritedParity: r.under(n, policy.Policy{}).In(r.pool).Parity,
+			InheritedParity: r.inherited(n).In(r.pool).Parity,
 		},
 	}
 	if set {
@@ -93,6 +93,9 @@ func (p *Pool) changePolicy(ino meta.Ino, uid uint32, change func(*meta.Tx, *met
 	var before, after PolicyInfo
 	disks := len(p.Members.Active())
 	err := p.update(func(tx *meta.Tx) error {
+		if !tx.HasPolicies() {
+			tx.NoteOrigins()
+		}
 		n, err := inode(tx, ino)
 		switch {
 		case err != nil:
@@ -101,12 +104,23 @@ func (p *Pool) changePolicy(ino meta.Ino, uid uint32, change func(*meta.Tx, *met
 			return ErrNotPermitted
 		}
 		before = p.policyInfo(tx, n, disks)
+		wasPersonal := p.resolver(tx).personal(n)
+		changed := p.keepFloor(tx, n, policy.User(uid))
 		if err := change(tx, n, before); err != nil {
 			return err
 		}
+		origin := tx.Origin(n)
+		origin.Setter = policy.User(uid)
+		if origin.Setter == policy.Root {
+			origin.Floors = nil
+		}
+		tx.PutOrigin(n, origin)
 		n.Ctime = now()
 		tx.PutInode(n)
-		if after = p.policyInfo(tx, n, disks); after.Policy != before.Policy {
+		changed()
+		after = p.policyInfo(tx, n, disks)
+		// What holds for the owner's files tells nothing of the other users' files below.
+		if after.Policy != before.Policy || n.IsDir() && (wasPersonal || uid != 0) {
 			p.reapply(tx, n)
 		}
 		return nil
@@ -124,14 +138,19 @@ func (p *Pool) follow(tx *meta.Tx, n *meta.Inode) (moved func()) {
 	if n == nil || !n.IsDir() && !n.IsFile() || !tx.HasPolicies() {
 		return func() {}
 	}
-	before := p.Due(tx, n)
+	r := p.resolver(tx)
+	before, parent := r.due(n), n.Home.Dir
+	wasPersonal := n.IsDir() && r.personal(n)
 	return func() {
 		if n.Links == 0 {
 			return
 		}
 		// A walk that is under way misses what moves behind it.
-		d := p.Due(tx, n)
-		if _, walking := tx.NextWalk(); (walking || !d.Equal(before)) && (n.IsDir() || p.misplaced(tx, n, d)) {
+		_, walking := tx.NextWalk()
+		r := p.resolver(tx)
+		d := r.due(n)
+		othersDiffer := n.IsDir() && n.Home.Dir != parent && (wasPersonal || r.personal(n))
+		if (walking || othersDiffer || !d.Equal(before)) && (n.IsDir() || p.misplaced(tx, n, d)) {
 			p.reapply(tx, n)
 		}
 	}
@@ -160,12 +179,14 @@ func (p *Pool) reapply(tx *meta.Tx, n *meta.Inode) {
 func requeue(tx *meta.Tx, n *meta.Inode) { tx.Enqueue(n.Ino, 0, n.Size, time.Now().Add(-time.Hour)) }
 
 // ResumePolicies takes up what the last mount left undone. If the pool's parities have changed since, so may
-// the strongest of a file's policies.
+// the strongest of a file's policies; and an older release may have let a policy reach too far.
 func (p *Pool) ResumePolicies() error {
 	return p.DB.Update(func(tx *meta.Tx) error {
 		if !tx.HasPolicies() {
 			return nil
-		} else if tx.NotePolicies(p.parities()) {
+		}
+		newParities, newOrigins := tx.NotePolicies(p.parities()), tx.NoteOrigins()
+		if newParities || newOrigins {
 			tx.SetWalk(meta.Root, 0)
 		}
 		p.heat.reapplying.Store(true)
