@@ -3,12 +3,13 @@ GOLANGCI_LINT := v2.15.0
 VERSITYGW := v1.8.0
 # Where `make try` keeps its disks and mount point.
 TRY ?= $(HOME)/apprfs-try
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$$PATH")
 
 export CGO_ENABLED := 0
 # The same flag everywhere lets tests, tools and packages share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build try demo bench test system-packages compile check lint s3-server clean
+.PHONY: build try demo bench bench-disks test system-packages compile check lint s3-server clean
 
 build:
 	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/apprfs ./cmd/apprfs
@@ -22,10 +23,16 @@ demo: build
 	hack/need.sh fuse3 ffmpeg
 	hack/demo.sh $(if $(CLIP),'$(CLIP)')
 
-bench: build
+bench: bin/bench
 	hack/need.sh fuse3 ffmpeg btrfs-progs mergerfs snapraid
-	go build -o bin/peers ./hack/peers
-	$(if $(filter 0,$(shell id -u)),,sudo -E env "PATH=$$PATH") bin/peers $(BENCH)
+	$(AS_ROOT) bin/bench peers $(BENCH)
+
+bench-disks: bin/bench
+	hack/need.sh fuse3 btrfs-progs xfsprogs e2fsprogs
+	$(AS_ROOT) bin/bench disks $(BENCH)
+
+bin/bench: build
+	go build -o $@ ./hack/bench
 
 # The mount tests spend much of their time waiting, so the parts run side by side.
 test:

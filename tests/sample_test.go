@@ -21,7 +21,7 @@ import (
 	"github.com/apprfs/apprfs/internal/testkit/manifest"
 )
 
-// The sample holds a pool for each code, as the first release wrote them. hack/sample made it.
+// The sample holds a pool for each code, as the first release wrote them. hack/sample.sh made it.
 const (
 	sampleArchive = "testdata/format1.tar.xz"
 	sampleSHA256  = "96f0350ed5323666c2814e70d2f214415fd1e771f6df401408b52f8746663cb5"
