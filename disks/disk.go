@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -37,12 +38,14 @@ type Disk struct {
 	deadline     time.Duration
 	queue, syncs lane
 	gone         chan struct{}
+	slow         atomic.Pointer[slowSpots]
 
 	mu       sync.Mutex
 	fault    error // why it takes no writes
 	domain   string
 	errors   int
 	started  []time.Time // of the calls under way
+	overdue  int         // reads that are still under way, but no longer waited for
 	onChange func()
 	gauge    gauge
 }
@@ -56,6 +59,7 @@ func newDisk(path string, b Backend, deadline time.Duration) *Disk {
 		Path: path, deadline: deadline, onChange: func() {},
 		queue: make(lane, queueDepth), syncs: make(lane, syncDepth), gone: make(chan struct{}),
 	}
+	d.slow.Store(&slowSpots{})
 	d.attach(b)
 	return d
 }
@@ -138,10 +142,15 @@ func (d *Disk) Check() error {
 	return err
 }
 
-// ReadAt is Backend.ReadAt.
-func (d *Disk) ReadAt(name string, p []byte, off int64) (int, error) {
+// ReadAt is Backend.ReadAt. A read that runs past the deadline while the disk answers others, as on a bad sector,
+// fails with os.ErrDeadlineExceeded and leaves the disk in use.
+func (d *Disk) ReadAt(name string, p []byte, off int64) (n int, err error) {
 	began := time.Now()
-	n, err := call(d, d.queue, func() (int, error) { return d.backend.ReadAt(name, p, off) })
+	if d.Remote() {
+		n, err = call(d, d.queue, func() (int, error) { return d.backend.ReadAt(name, p, off) })
+	} else {
+		n, err = d.readLocal(name, p, off)
+	}
 	if err == nil {
 		d.noteTransfer(n, time.Since(began))
 	} else if gone := d.Check(); gone != nil {

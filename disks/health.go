@@ -61,7 +61,7 @@ func (d *Disk) lose(why error) {
 	}
 	d.fault = fmt.Errorf("%w: %v", ErrGone, why) //nolint:errorlint // a vanished disk must not read as one missing file
 	close(d.gone)
-	notify, idle := d.onChange, len(d.started) == 0
+	notify, idle := d.onChange, len(d.started)+d.overdue == 0
 	d.mu.Unlock()
 	switch {
 	case d.backend == nil:

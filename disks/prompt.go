@@ -2,9 +2,7 @@ package disks
 
 import (
 	"errors"
-	"fmt"
 	"iter"
-	"slices"
 	"time"
 )
 
@@ -14,7 +12,8 @@ var errSlow = errors.New("the disk is busy")
 // cost more than the read does on a fast disk. It gives up if the disk is busy or takes longer than Patience, and
 // leaves it to ReadAt to judge a failure. The calling goroutine must not be locked to its thread.
 func (d *Disk) ReadPromptly(name string, p []byte, off int64) (int, error) {
-	if !d.Readable() || d.Stalled() {
+	s := span{name, off, off + int64(len(p))}
+	if !d.Readable() || d.Stalled() || d.slow.Load().within(s) {
 		return 0, errSlow
 	}
 	select {
@@ -22,33 +21,11 @@ func (d *Disk) ReadPromptly(name string, p []byte, off int64) (int, error) {
 	default:
 		return 0, errSlow
 	}
-	began := time.Now()
-	d.mu.Lock()
-	d.started = append(d.started, began)
-	d.mu.Unlock()
-	var n int
-	var err error
-	done := make(chan struct{})
-	inTime := within(Patience, func() {
-		n, err = d.backend.ReadAt(name, p, off)
-		d.mu.Lock()
-		i := slices.Index(d.started, began)
-		d.started = slices.Delete(d.started, i, i+1)
-		d.mu.Unlock()
-		<-d.queue
-		close(done)
-	})
-	if inTime {
-		return n, err
+	r := d.beginRead(s)
+	if within(Patience, func() { r.run(p) }) {
+		return r.n, r.err
 	}
-	go func() {
-		select {
-		case <-done:
-		case <-d.gone:
-		case <-time.After(d.deadline - Patience):
-			d.lose(fmt.Errorf("%s did not answer in %v", d.Path, d.deadline))
-		}
-	}()
+	go r.wait() //nolint:errcheck // only for its deadline
 	return 0, errSlow
 }
 

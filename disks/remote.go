@@ -87,6 +87,9 @@ func (d *Disk) Unfenced() bool {
 // Lock is Backend.Lock. If the disk is back from an outage, was is what it was before, else nil: a lease that
 // another writer has had meanwhile then gives ErrDeposed.
 func (d *Disk) Lock(was *Disk) error {
+	if was != nil {
+		d.slow.Store(was.slow.Load())
+	}
 	if d.Remote() && was.Remote() {
 		_ = was.store.Close() // waits for a release under way, which would give up the lease that is taken here
 		return d.run(func() error { return d.store.lock(was.store.lease) })

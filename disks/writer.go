@@ -21,6 +21,7 @@ type diskWriter struct {
 func (d *Disk) Create(name string) (Writer, error) { return d.create(name, "", false) }
 
 func (d *Disk) create(name string, tier Tier, replace bool) (Writer, error) {
+	d.slow.Load().forget(name)
 	w := &diskWriter{disk: d}
 	err := d.change(d.queue, func() (err error) {
 		w.mu.Lock()
@@ -132,5 +133,6 @@ func (t Tier) Replace(d *Disk, name string, fill func(Writer) error) error {
 	} else if err := t.Write(d, name+Unfinished, fill); err != nil {
 		return err
 	}
+	defer d.slow.Load().forget(name)
 	return d.change(d.syncs, func() error { return d.backend.Rename(name+Unfinished, name) })
 }

@@ -18,6 +18,8 @@ type Census struct {
 	Domains map[string]Exposure
 	// Stale says that a newer count is under way.
 	Stale bool
+	// Unchecked counts the disks that are present but have yet to be searched for missing shards.
+	Unchecked int
 }
 
 type censusTaker struct {
@@ -47,6 +49,13 @@ func (s inodeSet) add(ino meta.Ino) (isNew bool) {
 // Census returns the counts, from the index alone. It waits for a new count only while that is likely to be
 // quick, or the pool is small and the last one says nothing of the disks as they are now.
 func (t *Tender) Census() (Census, error) {
+	unchecked := t.inventory.unchecked()
+	c, err := t.latestCount()
+	c.Unchecked = unchecked
+	return c, err
+}
+
+func (t *Tender) latestCount() (Census, error) {
 	c := &t.census
 	for round := range 2 {
 		running, patience := c.refresh(t)
@@ -147,7 +156,7 @@ func (t *Tender) count(ctx context.Context, damaged func(meta.Ino, pool.State) e
 		if !seen[tier] || margin < c.Margins[tier] {
 			c.Margins[tier], seen[tier] = margin, true
 		}
-		if margin >= s.Class.Protection(p.Scheme()).Tolerance() {
+		if margin >= s.Class.Protection(p.Scheme()).Tolerance() && health.Flawed() == 0 {
 			return nil
 		}
 		users, err := view(p, func(tx *meta.Tx) (users []meta.Ino) {

@@ -34,6 +34,7 @@ func (t *Tender) watchLoop() {
 		if due || len(t.disksNow(false).away) > 0 {
 			t.pool.Members.Check()
 			t.pool.Members.Recover(due)
+			t.inventory.begin()
 		}
 	}
 }
@@ -55,6 +56,7 @@ func (t *Tender) mendLoop() {
 			t.mendedAs = ""
 			t.mendMu.Unlock()
 		}
+		t.inventory.begin()
 		err := t.mend(t.life, false)
 		if err == nil {
 			wait, err = t.scrubSome(wait)
@@ -74,6 +76,19 @@ func (t *Tender) mend(ctx context.Context, now bool) error {
 	t.mendMu.Lock()
 	defer t.mendMu.Unlock()
 	return t.mendLocked(ctx, now)
+}
+
+// mendEverything is mend, now, for as long as the inventory has more to find and repair keeps up with it.
+func (t *Tender) mendEverything(ctx context.Context) error {
+	for {
+		if err := t.inventory.finish(ctx); err != nil {
+			return err
+		}
+		err := outlastHangs(ctx, t.pool.Members, func() error { return t.mend(ctx, true) })
+		if err != nil || !t.inventory.due() {
+			return err
+		}
+	}
 }
 
 func (t *Tender) mendLocked(ctx context.Context, now bool) error {

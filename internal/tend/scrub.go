@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 )
@@ -14,6 +16,8 @@ const (
 	scrubRate = 100 << 20
 	// scrubStep is how much it reads before it notes its place and lets repair have a turn.
 	scrubStep = 1 << 30
+	// scrubTries is how often one stripe may hang a drive before the scrub goes on.
+	scrubTries = 4
 )
 
 var errEnough = errors.New("enough for now")
@@ -42,7 +46,10 @@ func (t *Tender) Scrub(ctx context.Context) (report ScrubReport, err error) {
 	if err := errors.Join(ctx.Err(), p.Commit()); err != nil {
 		return report, err
 	}
-	if report.Metadata, err = t.scrubMetadata(); err != nil {
+	if err := t.inventory.finish(ctx); err != nil {
+		return report, err
+	}
+	if report.Metadata, err = t.scrubMetadata(ctx); err != nil {
 		return report, err
 	}
 	work, err := t.beginScrub(0)
@@ -60,7 +67,7 @@ func (t *Tender) Scrub(ctx context.Context) (report ScrubReport, err error) {
 			seen = now
 		}
 		work.advance(s.Stored())
-		return t.scrubStripe(s.ID, &report)
+		return t.scrubStripe(ctx, s.ID, &report)
 	})
 	if err == nil && p.ReadOnly == "" {
 		err = errors.Join(t.noteScrub(0), p.Commit())
@@ -72,7 +79,33 @@ func (t *Tender) Scrub(ctx context.Context) (report ScrubReport, err error) {
 	return report, err
 }
 
-func (t *Tender) scrubMetadata() (mended int, err error) {
+// outlastHangs runs a step of a scrub again whenever a bad sector has hung a drive during it and the drive is back,
+// so that the scrub does not go on without that disk. The disk remembers the sector, and does not try it again.
+func outlastHangs(ctx context.Context, set *members.Set, step func() error) (err error) {
+	for range scrubTries {
+		var present []*disks.Disk
+		for _, m := range set.All() {
+			if m.Disk.Readable() {
+				present = append(present, m.Disk)
+			}
+		}
+		if err = step(); !set.AwaitStuck(ctx, present) {
+			break
+		}
+	}
+	return err
+}
+
+func (t *Tender) scrubMetadata(ctx context.Context) (mended int, err error) {
+	err = outlastHangs(ctx, t.pool.Members, func() error {
+		more, err := t.scrubMetadataOnce()
+		mended += more
+		return err
+	})
+	return mended, err
+}
+
+func (t *Tender) scrubMetadataOnce() (mended int, err error) {
 	if t.pool.ReadOnly != "" {
 		_, err := t.pool.DB.Verify()
 		return 0, err
@@ -95,7 +128,17 @@ func (t *Tender) beginScrub(from stripe.ID) (*task, error) {
 	return t.progress.begin("scrub", int64(float64(total)*float64(from)/float64(max(from, c.NextStripe))), total), nil
 }
 
-func (t *Tender) scrubStripe(id stripe.ID, report *ScrubReport) error {
+func (t *Tender) scrubStripe(ctx context.Context, id stripe.ID, report *ScrubReport) error {
+	before := *report
+	return outlastHangs(ctx, t.pool.Members, func() error {
+		// Of an earlier try, only what it mended counts: the rest is found again.
+		report.Stripes, report.Bytes = before.Stripes, before.Bytes
+		report.Damaged = before.Damaged + report.Mended - before.Mended
+		return t.scrubStripeOnce(id, report)
+	})
+}
+
+func (t *Tender) scrubStripeOnce(id stripe.ID, report *ScrubReport) error {
 	p := t.pool
 	release := p.Store.Hold()
 	s, err := view(p, func(tx *meta.Tx) meta.Stripe {
@@ -148,7 +191,7 @@ func (t *Tender) scrubSome(idle time.Duration) (wait time.Duration, err error) {
 		return min(idle, left), err
 	}
 	if config.ScrubFrom == 0 {
-		if _, err := t.scrubMetadata(); err != nil {
+		if _, err := t.scrubMetadata(t.life); err != nil {
 			return idle, err
 		}
 	}
@@ -164,7 +207,7 @@ func (t *Tender) scrubSome(idle time.Duration) (wait time.Duration, err error) {
 			return errEnough
 		}
 		began := time.Now()
-		if err := t.scrubStripe(s.ID, &report); err != nil {
+		if err := t.scrubStripe(t.life, s.ID, &report); err != nil {
 			return err
 		}
 		work.advance(s.Stored())

@@ -52,10 +52,11 @@ type Tender struct {
 	mended    atomic.Int64
 	repairing stripeLocks
 
-	census   censusTaker
-	progress progress
-	video    videoWorker
-	heat     heatWorker
+	inventory *inventory
+	census    censusTaker
+	progress  progress
+	video     videoWorker
+	heat      heatWorker
 }
 
 // Start begins to look after p.
@@ -63,6 +64,7 @@ func Start(p *pool.Pool, opts Options) *Tender {
 	opts.ScrubEvery, opts.Quiet = cmp.Or(opts.ScrubEvery, 30*24*time.Hour), cmp.Or(opts.Quiet, 5*time.Second)
 	t := &Tender{pool: p, opts: opts, stuck: map[meta.Ino]uint64{}}
 	t.life, t.end = context.WithCancel(context.Background())
+	t.inventory = newInventory(t.life, p)
 	if p.ReadOnly == "" {
 		p.OnShortage(t.relieve)
 	}
@@ -85,6 +87,7 @@ func (t *Tender) Stop() {
 	defer t.sortMu.Unlock()
 	t.mendMu.Lock()
 	defer t.mendMu.Unlock()
+	t.inventory.wait()
 	t.census.wait()
 }
 
@@ -106,12 +109,12 @@ func (t *Tender) Settle(ctx context.Context) error {
 	defer t.census.fresh(t)
 	defer p.DropStale()
 	if p.ReadOnly != "" {
-		return t.settleVideo(ctx)
+		return errors.Join(t.inventory.finish(ctx), t.settleVideo(ctx))
 	}
 	// Deleted files go first, so that nothing is repaired or sorted in vain.
 	steps := []func() error{
 		p.Reclaim,
-		func() error { return t.mend(ctx, true) },
+		func() error { return t.mendEverything(ctx) },
 		func() error { return t.settleHeat(ctx) },
 		func() error { _, err := t.sortAll(ctx); return err },
 		func() error { return t.settleVideo(ctx) },

@@ -164,7 +164,9 @@ func StatusOf(p *pool.Pool, t *tend.Tender) (Status, error) {
 		}
 		return nil
 	})
-	if s.judge(); p.Members.Deposed() != nil {
+	s.judge()
+	s.noteUnchecked(census.Unchecked)
+	if p.Members.Deposed() != nil {
 		s.State, s.Summary = Degraded, "Another writer has taken over the pool. This mount saves nothing more, and what it shows may be out of date."
 		s.Next = "Unmount it. Mount it again once the other writer has finished."
 	}

@@ -212,6 +212,8 @@ type Status struct {
 	// Problem says why it takes no shards, and Since from when.
 	Problem string
 	Since   time.Time
+	// Returned is when it last came back, if it has since the mount.
+	Returned time.Time
 }
 
 // All returns every member, retired ones too, in the order of the layout. It never waits for a disk.
@@ -221,7 +223,7 @@ func (s *Set) All() []Status {
 	var all []Status
 	for _, m := range s.sorted() {
 		st := s.seats[m.ID]
-		now := Status{Member: m, Disk: st.disk, Problem: st.problem, Since: st.since}
+		now := Status{Member: m, Disk: st.disk, Problem: st.problem, Since: st.since, Returned: st.returned}
 		now.Path = cmp.Or(st.path, m.Path)
 		if st.disk != nil && st.problem == "" && !st.disk.Writable() {
 			now.Problem = st.disk.Fault().Error()

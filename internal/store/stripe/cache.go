@@ -4,8 +4,10 @@ import (
 	"container/list"
 	"errors"
 	"io/fs"
+	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/buffer"
@@ -26,6 +28,7 @@ type run struct {
 	lead    int    // the bytes of buf before the first block
 	good    uint64 // bit i: block from+i is sound
 	missing bool   // there is no such file
+	vague   bool   // a read of several blocks failed slowly, and which of them are bad is not known
 	tainted bool   // a read failed, and may still write to buf
 
 	// Guarded by cache.mu. The load, the cache and each reader hold a reference.
@@ -57,6 +60,8 @@ type cache struct {
 	begun chan struct{}
 	// streams is how many programs last read in order.
 	streams atomic.Int64
+	// failedSlowly is told of such a run before its readers are, since they have mostly stopped waiting for it.
+	failedSlowly func(*run)
 }
 
 // runLength returns the most blocks to read at once. Long runs must leave each stream room in the cache.
@@ -71,7 +76,9 @@ func (c *cache) runLength(d *disks.Disk) int {
 	return blocks
 }
 
-func newCache(limit int64) *cache { return &cache{limit: limit, blocks: map[blockKey]*run{}} }
+func newCache(limit int64, failedSlowly func(*run)) *cache {
+	return &cache{limit: limit, blocks: map[blockKey]*run{}, failedSlowly: failedSlowly}
+}
 
 func (r *run) cost() int64 { return int64(r.to-r.from) * blockSize }
 
@@ -159,7 +166,9 @@ func (c *cache) start(src source, g geometry, block, until int) *run {
 			<-before
 		}
 		close(begun)
-		r.load(g)
+		if slow := r.load(g); slow {
+			c.failedSlowly(r)
+		}
 		close(r.ready)
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -208,17 +217,38 @@ func (c *cache) drop(match func(*run) bool) {
 	}
 }
 
-func (r *run) load(g geometry) {
+// load reads the run, and reports whether that failed slowly.
+func (r *run) load(g geometry) (slow bool) {
+	began := time.Now()
 	err := r.read(g, r.from, r.to)
 	r.missing = errors.Is(err, fs.ErrNotExist)
-	r.tainted = errors.Is(err, disks.ErrGone)
-	if err == nil || r.missing || r.tainted || r.to-r.from == 1 || r.disk.Remote() {
-		return
+	r.tainted = abandoned(err)
+	slow = slowFailure(r.disk, began, err)
+	if err == nil || r.missing || r.to-r.from == 1 || r.disk.Remote() {
+		return slow
 	}
-	// One bad sector fails the whole read, so find out which blocks it spares.
-	for block := r.from; block < r.to && !r.tainted; block++ {
-		r.tainted = errors.Is(r.read(g, block, block+1), disks.ErrGone)
+	// One bad sector fails the whole read, so find out which blocks it spares, as long as that is cheap.
+	for block := r.from; block < r.to && !r.tainted && !slow; block++ {
+		began = time.Now()
+		err = r.read(g, block, block+1)
+		r.tainted = abandoned(err)
+		slow = slowFailure(r.disk, began, err)
 	}
+	r.vague = slow
+	return slow
+}
+
+// abandoned reports whether a read that gave err may still be under way.
+func abandoned(err error) bool {
+	return errors.Is(err, disks.ErrGone) || errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+// slowFailure reports whether a local disk worked long on a read in vain, and would do so again if asked.
+func slowFailure(d *disks.Disk, began time.Time, err error) bool {
+	if err == nil || d.Remote() || errors.Is(err, fs.ErrNotExist) {
+		return false
+	}
+	return errors.Is(err, os.ErrDeadlineExceeded) || time.Since(began) > disks.Patience
 }
 
 func (r *run) read(g geometry, from, to int) error {

@@ -13,7 +13,7 @@ type Flaw struct {
 	Salt   Salt
 	Disk   disks.ID
 	Whole  bool  // the file is missing
-	Blocks []int // bad ones, sorted; empty if only the header is bad
+	Blocks []int // bad ones, sorted; empty if only the header is bad, or if it is not known which are
 }
 
 // Flaws returns what is known to be wrong with the stripe's shards.
@@ -49,23 +49,16 @@ func (s *Store) Forget(id ID) {
 	delete(s.flaws, id)
 }
 
+// FlawedCount returns how many stripes have known damage.
+func (s *Store) FlawedCount() int {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return len(s.flaws)
+}
+
 // noteFlaw records that a block, or the whole file, could not be read, and blames the disk if that is news.
 func (s *Store) noteFlaw(d *disks.Disk, shard Shard, block int, whole bool) {
-	s.mu.Lock()
-	flaws := s.flaws[shard.ID]
-	i := slices.IndexFunc(flaws, func(f Flaw) bool { return f.Salt == shard.Salt && f.Disk == d.ID })
-	first := i < 0
-	if first {
-		i, flaws = len(flaws), append(flaws, Flaw{Salt: shard.Salt, Disk: d.ID})
-	}
-	f := &flaws[i]
-	at, known := slices.BinarySearch(f.Blocks, block)
-	news := first || !f.Whole && (whole || !known && block != headerBlock)
-	if f.Whole = f.Whole || whole; !f.Whole && !known && block != headerBlock {
-		f.Blocks = slices.Insert(slices.Clone(f.Blocks), at, block)
-	}
-	s.flaws[shard.ID] = flaws
-	s.mu.Unlock()
+	first, news := s.addFlaw(d.ID, shard, block, whole)
 	if first {
 		s.opts.Log.WithField("event", "corruption").WithField("disk", d.Path).WithField("shard", shard.Path()).Warn("a shard is damaged")
 	}
@@ -73,6 +66,55 @@ func (s *Store) noteFlaw(d *disks.Disk, shard Shard, block int, whole bool) {
 		d.Blame()
 		s.opts.Flawed()
 	}
+}
+
+// addFlaw reports whether the shard was thought sound before, and whether anything is known now that was not.
+func (s *Store) addFlaw(disk disks.ID, shard Shard, block int, whole bool) (first, news bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	flaws := s.flaws[shard.ID]
+	i := slices.IndexFunc(flaws, func(f Flaw) bool { return f.Salt == shard.Salt && f.Disk == disk })
+	if first = i < 0; first {
+		i, flaws = len(flaws), append(flaws, Flaw{Salt: shard.Salt, Disk: disk})
+	}
+	f := &flaws[i]
+	at, known := slices.BinarySearch(f.Blocks, block)
+	news = first || !f.Whole && (whole || !known && block != headerBlock)
+	if f.Whole = f.Whole || whole; !f.Whole && !known && block != headerBlock {
+		f.Blocks = slices.Insert(slices.Clone(f.Blocks), at, block)
+	}
+	s.flaws[shard.ID] = flaws
+	return first, news
+}
+
+// noteSlowFailure has the shard of a run that failed slowly written anew.
+func (s *Store) noteSlowFailure(r *run) {
+	switch {
+	case !r.disk.Readable():
+		// This read may be what hung the drive. If the drive comes back, it is spared a second try.
+		s.addFlaw(r.disk.ID, r.shard, headerBlock, false)
+	case r.vague:
+		s.noteFlaw(r.disk, r.shard, headerBlock, false)
+	case r.firstToReport(r.from):
+		s.noteFlaw(r.disk, r.shard, r.from, false)
+	}
+}
+
+// NoteShort records that the file of shard i has only size bytes, or none if it is missing, and reports whether that
+// is news. The disk is not blamed: one that was put back from an old copy lacks many shards, and works well.
+func (s *Store) NoteShort(rec Record, i int, size int64) (news bool) {
+	geo := rec.geometry()
+	whole := size < blockOffset(0)+int64(geo.size(0, 1))
+	for block := range geo.blocks() {
+		if size < blockOffset(block)+int64(geo.size(block, block+1)) {
+			_, added := s.addFlaw(rec.Disks[i], rec.Shard(i), block, whole)
+			news = news || added
+		}
+	}
+	if news {
+		s.opts.Flawed()
+	}
+	return news
 }
 
 // Health is what could be read of a stripe when it was taken. It costs no I/O.

@@ -19,6 +19,8 @@ type reader struct {
 	row   [][]byte // by shard, the result of fetch
 	// dogged, for a rebuild, reads ahead regardless of others, and tries blocks that are known to be bad when nothing else will do.
 	dogged bool
+	// sickly shards have failed slowly. They are read as a last resort, and a block at a time.
+	sickly coder.Set
 }
 
 func (s *Store) newReader(rec Record) *reader {
@@ -39,12 +41,20 @@ func (r *reader) source(shard int) source { return source{r.disks[shard], r.rec.
 // want starts reading a block, together with those up to until.
 func (r *reader) want(shard, block, until int) *run {
 	if !r.holds(shard, block) {
-		if r.runs[shard] != nil {
-			r.store.cache.release(r.runs[shard])
+		r.drop(shard)
+		if r.sickly.Has(shard) {
+			until = block + 1
 		}
 		r.runs[shard] = r.store.cache.get(r.source(shard), r.geo, block, until)
 	}
 	return r.runs[shard]
+}
+
+func (r *reader) drop(shard int) {
+	if r.runs[shard] != nil {
+		r.store.cache.release(r.runs[shard])
+		r.runs[shard] = nil
+	}
 }
 
 func (r *reader) holds(shard, block int) bool {
@@ -63,6 +73,9 @@ func (r *reader) fetch(block, until int, want coder.Set) (coder.Set, error) {
 			}
 			if r.row[i] = r.runs[i].payload(r.geo, block); r.row[i] != nil {
 				good = good.With(i)
+			} else if r.runs[i].vague {
+				r.sickly = r.sickly.With(i)
+				r.drop(i)
 			} else if bad = bad.With(i); r.disks[i].Readable() && r.runs[i].firstToReport(block) {
 				r.store.noteFlaw(r.disks[i], r.rec.Shard(i), block, r.runs[i].missing)
 			}
@@ -96,6 +109,8 @@ func (r *reader) fetch(block, until int, want coder.Set) (coder.Set, error) {
 // choose picks the shards to read: quick ones if they suffice, then slow ones, then those that failed before.
 func (r *reader) choose(block int, good, bad, slow, want coder.Set) (coder.Set, bool) {
 	usable := r.usable(block)&^bad | good
+	// Bad sectors come in clusters, and each may hold up the whole drive for a minute.
+	slow |= r.sickly | r.Flawed()
 	for i, d := range r.disks {
 		if usable.Has(i) && d.Stalled() {
 			slow = slow.With(i)
@@ -251,7 +266,7 @@ func (s *Store) Prefetch(rec Record, off, n int64) {
 func (r *reader) prefetch(from, to int, want coder.Set) {
 	sources, _ := r.choose(from, 0, 0, 0, want)
 	for i := range r.runs {
-		if sources.Has(i) {
+		if sources.Has(i) && !r.sickly.Has(i) {
 			r.store.cache.prefetch(r.source(i), r.geo, from, to, r.dogged)
 		}
 	}

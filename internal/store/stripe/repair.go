@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
@@ -162,10 +163,12 @@ func (s *Store) Scrub(rec Record) error {
 		if !present.Has(i) {
 			continue
 		}
-		page := make([]byte, headerSize)
+		page, began := make([]byte, headerSize), time.Now()
 		n, err := d.ReadAt(rec.Shard(i).Path(), page, 0)
 		if errors.Is(err, fs.ErrNotExist) {
 			present = present.Without(i)
+		} else if slowFailure(d, began, err) {
+			r.sickly = r.sickly.With(i)
 		}
 		if n < headerSize || !rec.Shard(i).sound(page, headerBlock) {
 			flag(i, headerBlock, !present.Has(i))
@@ -174,8 +177,25 @@ func (s *Store) Scrub(rec Record) error {
 	if err := r.scrubRows(present, flag); err != nil {
 		return err
 	}
+	// What is known of a shard whose disk went missing meanwhile has not been disproved.
+	for _, f := range s.Flaws(rec) {
+		i := slices.Index(rec.Disks, f.Disk)
+		if r.there.Has(i) && !r.disks[i].Readable() && !slices.ContainsFunc(found, func(o Flaw) bool { return o.Disk == f.Disk }) {
+			found = append(found, f)
+		}
+	}
 	s.SetFlaws(rec, found)
 	return nil
+}
+
+// dispensable reports whether a shard has failed slowly and the others can give it. It will be written anew as a
+// whole, so there is no call to find each of its bad blocks at a minute apiece.
+func (r *reader) dispensable(shard int, present coder.Set) bool {
+	if !r.sickly.Has(shard) {
+		return false
+	}
+	_, err := r.geo.code.Sources(present.Without(shard), coder.Set(0).With(shard))
+	return err == nil
 }
 
 func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole bool)) error {
@@ -185,7 +205,9 @@ func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole 
 	for block := range r.geo.blocks() {
 		var good coder.Set
 		for i := range r.runs {
-			if present.Has(i) {
+			if present.Has(i) && r.dispensable(i, present) {
+				present = present.Without(i)
+			} else if present.Has(i) {
 				r.want(i, block, min(block+step, r.geo.blocks()))
 			}
 		}
@@ -194,7 +216,17 @@ func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole 
 				continue
 			}
 			<-held.ready
-			if r.row[i] = held.payload(r.geo, block); r.row[i] != nil {
+			for held.vague && !r.dispensable(i, present) {
+				flag(i, headerBlock, false)
+				r.sickly = r.sickly.With(i)
+				if r.drop(i); !r.dispensable(i, present) {
+					held = r.want(i, block, block+1)
+					<-held.ready
+				}
+			}
+			if r.dispensable(i, present) {
+				present = present.Without(i)
+			} else if r.row[i] = held.payload(r.geo, block); r.row[i] != nil {
 				good = good.With(i)
 			} else {
 				flag(i, block, false)

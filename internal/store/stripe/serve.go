@@ -1,7 +1,10 @@
 package stripe
 
 import (
+	"time"
+
 	"github.com/apprfs/apprfs/coder"
+	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/buffer"
 )
 
@@ -55,8 +58,13 @@ func (s *Store) readPromptly(h Health, p []byte, off int64) bool {
 		return false
 	}
 	buf := buffer.Get(h.geo.size(from, last+1))
+	began := time.Now()
 	n, err := src.disk.ReadPromptly(src.shard.Path(), buf.B, blockOffset(from))
 	if err != nil {
+		// ReadAt will go around a disk that is stuck, so only a read in the background can tell whether the blocks are bad.
+		if time.Since(began) >= disks.Patience {
+			s.cache.prefetch(src, h.geo, from, last+1, true)
+		}
 		return false // the disk may still write to the buffer
 	}
 	defer buf.Put()

@@ -57,7 +57,8 @@ type Store struct {
 
 // NewStore returns a store with no disks.
 func NewStore(opts Options) *Store {
-	s := &Store{opts: opts, cache: newCache(opts.Cache), flaws: map[ID][]Flaw{}, readers: &sync.WaitGroup{}}
+	s := &Store{opts: opts, flaws: map[ID][]Flaw{}, readers: &sync.WaitGroup{}}
+	s.cache = newCache(opts.Cache, s.noteSlowFailure)
 	s.recoding, s.uploads = make(chan struct{}, 2), semaphore.NewWeighted(s.uploadLimit())
 	s.roster.Store(&Roster{})
 	return s

@@ -19,6 +19,7 @@ type backend struct {
 }
 
 func (b *backend) do(op Op, name string, bytes int, act func(d *disk) error) error {
+	b.awaitDrive()
 	b.rack.mu.Lock()
 	hook := b.rack.hook
 	b.rack.mu.Unlock()
@@ -61,6 +62,9 @@ func (b *backend) Create(name string) (disks.Writer, error) {
 }
 
 func (b *backend) ReadAt(name string, p []byte, off int64) (n int, err error) {
+	if err := b.meetSector(name, off, off+int64(len(p))); err != nil {
+		return 0, err
+	}
 	err = b.withFile(Read, name, len(p), func(_ *disk, f *file) { n = copy(p, f.data[min(off, int64(len(f.data))):]) })
 	return n, err
 }

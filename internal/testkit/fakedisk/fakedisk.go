@@ -1,5 +1,5 @@
-// Package fakedisk holds disks in memory for tests. They can fail any call, flip a bit, hang, fill up, and
-// lose what was not synced.
+// Package fakedisk holds disks in memory for tests. They can fail any call, flip a bit, hang, fill up, grow
+// slow bad sectors, and lose what was not synced.
 package fakedisk
 
 import (
@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/apprfs/apprfs/disks"
 )
@@ -54,11 +55,15 @@ type disk struct {
 	files    map[string]*file
 	durable  map[string]*file // the names that a power cut is sure to keep
 	locked   bool
+
+	busyUntil time.Time // it answers nothing before
+	badReads  int
 }
 
 type file struct {
 	data   []byte // only appended to, so copies may share it
 	synced int
+	bad    []Sector
 }
 
 // New returns a rack with no disks.
@@ -151,6 +156,25 @@ func (r *Rack) Delete(path, name string) {
 	defer r.mu.Unlock()
 	delete(r.disks[path].files, name)
 	delete(r.disks[path].durable, name)
+}
+
+// Truncate cuts a file short behind the pool's back.
+func (r *Rack) Truncate(path, name string, size int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	f := r.disks[path].files[name]
+	f.data = slices.Clip(f.data[:size])
+	f.synced = min(f.synced, int(size))
+}
+
+// Snapshot returns a function that replaces the disk at path by a copy of it as it is now.
+func (r *Rack) Snapshot(path string) (restore func()) {
+	old := r.Kill().disks[path]
+	return func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.disks[path] = old
+	}
 }
 
 // Kill returns a copy of the rack as a killed process leaves it: all is there, and no more of it synced.

@@ -1,0 +1,16 @@
+package control
+
+import "fmt"
+
+// noteUnchecked keeps a pool from being called healthy while some of its disks may lack shards.
+func (s *Status) noteUnchecked(disks int) {
+	if disks == 0 {
+		return
+	}
+	s.Files.Counting = true
+	if s.State == Healthy {
+		s.State = Degraded
+		s.Summary = fmt.Sprintf("No damage is known, but the search for missing shards is still under way on %s.", count(int64(disks), "disk"))
+		s.Next = "Wait for it, or run apprfs settle. It follows each mount and each return of a disk, and reads only directories."
+	}
+}
