@@ -44,8 +44,9 @@ type Disk struct {
 	fault    error // why it takes no writes
 	domain   string
 	errors   int
-	started  []time.Time // of the calls under way
-	overdue  int         // reads that are still under way, but no longer waited for
+	started  []time.Time   // of the calls under way
+	overdue  int           // reads that are still under way, but no longer waited for
+	probing  chan struct{} // of the probe that is under way, if one is
 	onChange func()
 	gauge    gauge
 }
@@ -144,7 +145,9 @@ func (d *Disk) Check() error {
 
 // ReadAt is Backend.ReadAt. A read that runs past the deadline while the disk answers others, as on a bad sector,
 // fails with os.ErrDeadlineExceeded and leaves the disk in use.
-func (d *Disk) ReadAt(name string, p []byte, off int64) (n int, err error) {
+func (d *Disk) ReadAt(name string, p []byte, off int64) (int, error) {
+	var n int
+	var err error
 	began := time.Now()
 	if d.Remote() {
 		n, err = call(d, d.queue, func() (int, error) { return d.backend.ReadAt(name, p, off) })

@@ -78,7 +78,8 @@ func TestHungDiskHoldsFewCallsAndNoOtherDisk(t *testing.T) {
 			t.Errorf("stalled: %v, after %v", hung.Stalled(), time.Since(began))
 		}
 		wg.Wait()
-		if time.Since(began) != disks.DefaultDeadline || stuck.Load() != 8 || told.Load() != 1 || hung.Readable() {
+		// One more than the queue holds, to tell a hung disk from a bad sector.
+		if time.Since(began) != disks.DefaultDeadline || stuck.Load() != 9 || told.Load() != 1 || hung.Readable() {
 			t.Errorf("after %v: %d calls stuck, told %d times, readable: %v", time.Since(began), stuck.Load(), told.Load(), hung.Readable())
 		}
 	})

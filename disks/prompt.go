@@ -12,7 +12,7 @@ var errSlow = errors.New("the disk is busy")
 // cost more than the read does on a fast disk. It gives up if the disk is busy or takes longer than Patience, and
 // leaves it to ReadAt to judge a failure. The calling goroutine must not be locked to its thread.
 func (d *Disk) ReadPromptly(name string, p []byte, off int64) (int, error) {
-	s := span{name, off, off + int64(len(p))}
+	s := spanOf(name, p, off)
 	if !d.Readable() || d.Stalled() || d.slow.Load().within(s) {
 		return 0, errSlow
 	}
@@ -22,7 +22,7 @@ func (d *Disk) ReadPromptly(name string, p []byte, off int64) (int, error) {
 		return 0, errSlow
 	}
 	r := d.beginRead(s)
-	if within(Patience, func() { r.run(p) }) {
+	if within(Patience, func() { r.run(p, off) }) {
 		return r.n, r.err
 	}
 	go r.wait() //nolint:errcheck // only for its deadline

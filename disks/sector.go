@@ -18,18 +18,23 @@ import (
 const (
 	// maxOverdue is how many reads may be past their deadline before the disk is given up. Each holds a thread.
 	maxOverdue = 2 * queueDepth
-	// slowSpotLife is how long a read that ran past its deadline is refused without asking the disk again.
+	// slowSpotLife is how long a read that failed slowly is refused without asking the disk again.
 	slowSpotLife = 10 * time.Minute
 )
 
-// span is the bytes of a file that one read asks for.
+// span is the pages of a file that one read asks for.
 type span struct {
 	name     string
 	from, to int64
 }
 
-// slowSpots remembers the reads that ran past their deadline. A drive may answer nothing else during such a read,
-// and so go missing; the memory passes to the Disk that takes it back, which would otherwise meet the same end.
+func spanOf(name string, p []byte, off int64) span {
+	end := off + int64(len(p)) + Alignment - 1
+	return span{name, off - off%Alignment, end - end%Alignment}
+}
+
+// slowSpots remembers the reads that failed slowly. A drive may answer nothing else during such a read, and so go
+// missing; the memory passes to the Disk that takes it back, which would otherwise meet the same end.
 type slowSpots struct {
 	mu    sync.Mutex
 	since map[span]time.Time
@@ -92,7 +97,7 @@ func (d *Disk) beginRead(s span) *localRead {
 }
 
 func (d *Disk) readLocal(name string, p []byte, off int64) (int, error) {
-	s := span{name, off, off + int64(len(p))}
+	s := spanOf(name, p, off)
 	if !d.Readable() {
 		return 0, d.Fault()
 	} else if d.slow.Load().within(s) {
@@ -104,23 +109,23 @@ func (d *Disk) readLocal(name string, p []byte, off int64) (int, error) {
 		return 0, d.Fault()
 	}
 	r := d.beginRead(s)
-	go r.run(p)
+	go r.run(p, off)
 	return r.wait()
 }
 
 func (d *Disk) tooSlow(s span) error {
-	return fmt.Errorf("reading %s at offset %d: %w", path.Join(d.Path, s.name), s.from, os.ErrDeadlineExceeded)
+	return fmt.Errorf("%s has a bad sector near offset %d: %w", path.Join(d.Path, s.name), s.from, os.ErrDeadlineExceeded)
 }
 
-func (r *localRead) run(p []byte) {
+func (r *localRead) run(p []byte, off int64) {
 	d := r.disk
-	r.n, r.err = d.backend.ReadAt(r.name, p, r.from)
+	r.n, r.err = d.backend.ReadAt(r.name, p, off)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	late := r.overdue || !d.Readable() && time.Since(r.began) > Patience
-	if late && r.err == nil {
+	switch {
+	case r.overdue && r.err == nil:
 		d.slow.Load().forget(r.name)
-	} else if late {
+	case !r.overdue && r.err != nil && !errors.Is(r.err, fs.ErrNotExist) && time.Since(r.began) > Patience:
 		d.slow.Load().add(r.span)
 	}
 	if r.overdue {
@@ -194,13 +199,22 @@ func (d *Disk) probe(stuck string) <-chan struct{} {
 	if stuck == name {
 		name = labelNames[1]
 	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.probing != nil {
+		return d.probing
+	}
 	answered := make(chan struct{})
+	d.probing = answered
 	go func() {
 		buf := make([]byte, directMin+Alignment)
 		skip := -uintptr(unsafe.Pointer(unsafe.SliceData(buf))) % Alignment
 		if _, err := d.backend.ReadAt(name, buf[skip:][:directMin], 0); err == nil || errors.Is(err, fs.ErrNotExist) {
 			close(answered)
 		}
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		d.probing = nil
 	}()
 	return answered
 }

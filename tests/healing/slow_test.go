@@ -165,7 +165,7 @@ func TestSlowSectorInTheJournalIsMended(t *testing.T) {
 				}
 				_, err := w.Tender.Scrub(context.Background())
 				w.Must(err)
-				w.wantMended("/d1", 8)
+				w.wantMended("/d1", 4)
 				w.wantWhole()
 			})
 		})
