@@ -9,7 +9,7 @@ export CGO_ENABLED := 0
 # The same flag everywhere lets tests, tools and packages share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build try demo bench bench-disks test system-packages compile check lint s3-server clean
+.PHONY: build try demo bench bench-disks test quick system-packages compile check lint s3-server clean
 
 build:
 	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/apprfs ./cmd/apprfs
@@ -34,10 +34,13 @@ bench-disks: bin/bench
 bin/bench: build
 	go build -o $@ ./hack/bench
 
-# The mount tests spend much of their time waiting, so the parts run side by side.
+# Many tests spend much of their time waiting, so the parts run side by side.
 test:
 	$(MAKE) -j3 compile s3-server system-packages
-	$(MAKE) -j4 --keep-going --output-sync test-mounts test-long test-packages check
+	$(MAKE) -j4 --keep-going --output-sync test-mounts test-packages test-race lint
+
+quick:
+	hack/test.sh quick
 
 test-%:
 	hack/test.sh $*
@@ -49,8 +52,8 @@ compile:
 	go build ./...
 
 check: compile lint
-	go vet ./...
 
+# The linters include go vet.
 lint: bin/tools/golangci-lint-$(GOLANGCI_LINT)/golangci-lint
 	$< run ./...
 

@@ -42,6 +42,9 @@ const capacity = 8 << 20
 
 var media = map[string]func(*testing.T) medium{
 	"directory": func(t *testing.T) medium {
+		if testing.Short() {
+			t.Skip("it needs root")
+		}
 		dir := t.TempDir()
 		must(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=8m"))
 		pull := func() { _ = syscall.Unmount(dir, syscall.MNT_DETACH) } // the second time it is gone already

@@ -305,6 +305,9 @@ func TestStateDirectoryMayBeDeletedWhileInUse(t *testing.T) {
 }
 
 func TestFullStateDirectoryCostsNoCommit(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it needs root")
+	}
 	for _, memory := range []int64{0, 64 << 20} {
 		dir := t.TempDir()
 		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=64m"); err != nil {

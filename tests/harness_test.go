@@ -32,7 +32,11 @@ const patience = 4 * time.Minute
 // binary is the apprfs under test. Any user may run it.
 var binary string
 
+// TestMain builds the binary, unless $APPRFS_TEST_BINARY names one.
 func TestMain(m *testing.M) {
+	if binary = os.Getenv("APPRFS_TEST_BINARY"); binary != "" {
+		os.Exit(m.Run())
+	}
 	dir, err := os.MkdirTemp("", "apprfs-bin-")
 	if err == nil {
 		err = os.Chmod(dir, 0o755)

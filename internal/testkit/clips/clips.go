@@ -103,7 +103,8 @@ func Write(t testing.TB, name string, data []byte) string {
 	return path
 }
 
-// FFmpeg runs ffmpeg, which must succeed, and returns its output and its error messages.
+// FFmpeg runs ffmpeg, which must succeed, and returns its output and its error messages. Files must be given by
+// absolute paths, and each input after -i. The same run on the same bytes is done only once, unless a file is on a mount.
 func FFmpeg(t testing.TB, args ...string) (stdout []byte, messages string) {
 	t.Helper()
 	return run(t, "ffmpeg", append([]string{"-nostdin", "-y"}, args...))
@@ -111,12 +112,24 @@ func FFmpeg(t testing.TB, args ...string) (stdout []byte, messages string) {
 
 func run(t testing.TB, tool string, args []string) (stdout []byte, messages string) {
 	t.Helper()
-	var stderr bytes.Buffer
-	cmd := exec.Command(tool, append([]string{"-v", "error"}, args...)...)
-	cmd.Stderr = &stderr
-	stdout, err := cmd.Output()
+	args = append([]string{"-v", "error"}, args...)
+	in, err := identify(tool, args)
 	if err != nil {
-		t.Fatalf("%s: %v\n%s", cmd, err, &stderr)
+		t.Fatal(err)
 	}
-	return stdout, stderr.String()
+	r, found, err := in.recall()
+	if !found {
+		var stderr bytes.Buffer
+		cmd := exec.Command(tool, args...)
+		cmd.Stderr = &stderr
+		if stdout, err = cmd.Output(); err != nil {
+			t.Fatalf("%s: %v\n%s", cmd, err, &stderr)
+		}
+		r = result{Stdout: stdout, Stderr: stderr.Bytes()}
+		err = in.remember(r)
+	}
+	if err != nil {
+		t.Fatalf("the cache of clips: %v", err)
+	}
+	return r.Stdout, string(r.Stderr)
 }

@@ -80,6 +80,9 @@ func Launch(dir string) (*Server, error) {
 // New launches a server for the length of a test.
 func New(t testing.TB) *Server {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("it needs an S3 server")
+	}
 	s, err := Launch(t.TempDir())
 	if err != nil {
 		t.Fatal(err)

@@ -75,6 +75,9 @@ func TestProgressRisesAndOutputKeepsItsOwner(t *testing.T) {
 
 func TestNoRoom(t *testing.T) {
 	t.Parallel()
+	if testing.Short() {
+		t.Skip("it needs root")
+	}
 	dir := t.TempDir()
 	if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=8k"); err != nil {
 		t.Fatalf("this test needs to mount a tmpfs: %v", err)

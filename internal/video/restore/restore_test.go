@@ -34,7 +34,12 @@ func must[T any](v T, err error) func(testing.TB) T {
 	}
 }
 
-func tools(t testing.TB) *restore.Tools { return must(find())(t) }
+func tools(t testing.TB) *restore.Tools {
+	if testing.Short() {
+		t.Skip("it takes seconds of ffmpeg")
+	}
+	return must(find())(t)
+}
 
 // nameless returns an open file that no path leads to.
 func nameless(t testing.TB, data []byte, mode os.FileMode) *os.File {
