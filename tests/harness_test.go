@@ -305,8 +305,18 @@ func (r *rig) wantExact(name string, want []byte) {
 	}
 }
 
-// status also checks that the exit status goes with the state.
+// status waits until the counts of files are up to date, as on a busy machine they may not be at once.
 func (r *rig) status() (s control.Status) {
+	r.t.Helper()
+	eventually(r.t, "the files are counted", func() bool {
+		s = r.statusNow()
+		return !s.Files.Counting
+	})
+	return s
+}
+
+// statusNow also checks that the exit status goes with the state.
+func (r *rig) statusNow() (s control.Status) {
 	r.t.Helper()
 	out := try(r.t, binary, "status", "--json", r.mnt)
 	if err := json.Unmarshal([]byte(out.stdout), &s); err != nil {

@@ -128,6 +128,15 @@ func (b browser) look(name string, width int64, scheme string) (background strin
 	return b.eval("getComputedStyle(document.body).backgroundColor")
 }
 
+// destroyUntilDamaged lets the pool notice each loss before the next, so that no more disks go than it takes.
+func (r *rig) destroyUntilDamaged() {
+	r.t.Helper()
+	for disk := 0; r.status().State != control.Damaged; disk++ {
+		r.destroy(disk)
+		r.awaitMissing(disk + 1)
+	}
+}
+
 func TestPageInChromium(t *testing.T) {
 	r := newRig(t, 6)
 	r.mount("--http", "0", "--http-token-file", r.tokenFile(), "--repair-delay", "1h")
@@ -148,16 +157,14 @@ func TestPageInChromium(t *testing.T) {
 
 	// Which two disks hold data of the video, and not its parity, is up to placement.
 	b.eval("window.sameDocument = true")
-	for disk := 0; r.status().State != control.Damaged; disk++ {
-		r.destroy(disk)
-	}
+	r.destroyUntilDamaged()
 	b.await(`document.querySelector("h1").textContent == "Some files are damaged" && !!document.querySelector(".timeline .gap")`)
+	b.await(`events.innerText.includes("A disk has failed")`)
 	for script, want := range map[string]string{
 		`document.querySelector("#damage .name").textContent`:                    name,
 		`document.querySelector("#damage li").innerText.endsWith("0:12")`:        "true",
 		`document.querySelector(".gap").getBoundingClientRect().width > 0`:       "true",
 		`document.querySelectorAll("#disks .missing").length >= 2`:               "true",
-		`events.innerText.includes("A disk has failed")`:                         "true",
 		`[document.images.length, document.title == "run", window.sameDocument]`: "0,false,true",
 	} {
 		if got := b.eval(script); got != want {
@@ -200,9 +207,7 @@ func TestStatusAndPageTouchNoDisk(t *testing.T) {
 	r.write("a.mp4", clips.Read(t, clips.Make(t, clips.Spec{Name: "a.mp4", Video: clips.H264 + " -b:v 2M"})))
 	r.settle()
 	r.remount("--http", "0", "--read-only")
-	for disk := 0; r.status().State != control.Damaged; disk++ {
-		r.destroy(disk)
-	}
+	r.destroyUntilDamaged()
 	r.remount("--http", "0", "--read-only", "--restore-cache", "0")
 	page := r.status().Page
 	look := func() bool {

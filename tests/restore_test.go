@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -69,6 +70,19 @@ func psnrOfDamage(t testing.TB, original, concealed, restored string) (before, a
 	return damage.PSNR(lost[0]), damage.PSNR(lost[1])
 }
 
+// unstarveFFmpeg gives the daemon's programs an ordinary priority. In the background they run only on an idle
+// processor, and other tests may leave none for minutes.
+func (r *rig) unstarveFFmpeg() {
+	for _, process := range append(r.children("ffmpeg"), r.children("ffprobe")...) {
+		threads, _ := os.ReadDir(process + "/task") // a process may end at any time
+		for _, thread := range threads {
+			if id, err := strconv.Atoi(thread.Name()); err == nil {
+				_ = unix.SchedSetAttr(id, &unix.SchedAttr{Policy: unix.SCHED_NORMAL}, 0) // and so may a thread
+			}
+		}
+	}
+}
+
 func TestVideoIsRestoredWithThreeOfSixDisksDeleted(t *testing.T) {
 	original := busyClip(t, "a.mp4")
 	r := newRig(t, 6).mount(restoreOn...)
@@ -82,7 +96,10 @@ func TestVideoIsRestoredWithThreeOfSixDisksDeleted(t *testing.T) {
 	r.mount(restoreOn...)
 	// No command hurries the work; status only looks.
 	restored := r.path(restoredDir, "films/2020/a.mp4")
-	eventually(t, "the video has been restored", func() bool { return r.status().Restored.Videos == 1 })
+	eventually(t, "the video has been restored", func() bool {
+		r.unstarveFFmpeg()
+		return r.status().Restored.Videos == 1
+	})
 	if r.status().ReadOnly == "" {
 		t.Error("the pool should be read-only, with half its disks and no state")
 	}
@@ -158,9 +175,11 @@ func TestRestoredCopyGivesNoWiderAccess(t *testing.T) {
 		t.Errorf("after a rename there is %q", got)
 	}
 	must(t, os.Remove(r.path("moved.mp4")))
-	if r.settle(); len(r.restoredNames())+len(r.cachedCopies()) > 0 {
-		t.Errorf("after a delete there is %q, and %q in the cache", r.restoredNames(), r.cachedCopies())
-	}
+	// The kernel lets go of a deleted file a moment after unlink has returned.
+	eventually(t, "the copy has gone with its video", func() bool {
+		r.settle()
+		return len(r.restoredNames())+len(r.cachedCopies()) == 0
+	})
 }
 
 func TestCacheKeepsWhatWasOpenedLast(t *testing.T) {

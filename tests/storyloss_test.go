@@ -118,7 +118,6 @@ func wantFileState(r *rig, name, want string) {
 // wantCounted checks that status owns up to at least the damage that reads have met.
 func wantCounted(r *rig, approximate, lost int64) {
 	r.t.Helper()
-	eventually(r.t, "the damage is counted", func() bool { return !r.status().Files.Counting })
 	if s := r.status(); s.Files.Approximate < approximate || s.Files.Lost < lost || approximate+lost > 0 && s.State != "damaged" {
 		r.t.Errorf("reads met %d approximate and %d lost files, but status says %+v", approximate, lost, s)
 	}

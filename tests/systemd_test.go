@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/admin/mounts"
@@ -19,10 +19,13 @@ const unitFile = "../hack/package/apprfs@.service"
 
 // unit plays systemd: it runs the unit's command with the unit's capabilities, and listens on NOTIFY_SOCKET.
 type unit struct {
-	t      *testing.T
-	cmd    *exec.Cmd
-	socket net.PacketConn
-	heard  string
+	t   *testing.T
+	cmd *exec.Cmd
+
+	mu    sync.Mutex
+	heard []string
+	// next is the first notification that await has not yet passed.
+	next int
 }
 
 func unitSetting(t *testing.T, name string) string {
@@ -53,30 +56,47 @@ func startUnit(t *testing.T, configPath string) *unit {
 			_ = cmd.Wait() // a test that cares has waited itself
 		}
 	})
-	return &unit{t: t, cmd: cmd, socket: socket}
+	u := &unit{t: t, cmd: cmd}
+	go u.listen(socket)
+	return u
 }
 
-// await reads up to the next notification with this start.
+// listen reads all the time, as systemd does. The socket holds as few as ten notifications, and then its sender hangs.
+func (u *unit) listen(socket net.PacketConn) {
+	for buf := make([]byte, 4096); ; {
+		n, _, err := socket.ReadFrom(buf)
+		if err != nil {
+			return // the test has ended
+		}
+		u.mu.Lock()
+		u.heard = append(u.heard, string(buf[:n]))
+		u.mu.Unlock()
+	}
+}
+
+// find returns the index of the first notification with this start, from an index on, or -1.
+func (u *unit) find(start string, from int) int {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	for i := from; i < len(u.heard); i++ {
+		if strings.HasPrefix(u.heard[i], start) {
+			return i
+		}
+	}
+	return -1
+}
+
+// await passes on to the next notification with this start.
 func (u *unit) await(start string) {
 	u.t.Helper()
-	must(u.t, u.socket.SetReadDeadline(time.Now().Add(patience)))
-	for buf := make([]byte, 4096); ; {
-		n, _, err := u.socket.ReadFrom(buf)
-		if err != nil {
-			u.t.Fatalf("no %q: %v; heard:\n%s", start, err, u.heard)
-		}
-		if u.heard += string(buf[:n]) + "\n"; strings.HasPrefix(string(buf[:n]), start) {
-			return
-		}
-	}
+	eventually(u.t, "systemd hears "+start, func() bool { return u.find(start, u.next) >= 0 })
+	u.next = u.find(start, u.next) + 1
 }
 
-// awaitAtAnyTime also counts what has been heard before.
+// awaitAtAnyTime also counts what has been passed.
 func (u *unit) awaitAtAnyTime(start string) {
 	u.t.Helper()
-	if !strings.Contains(u.heard, start) {
-		u.await(start)
-	}
+	eventually(u.t, "systemd hears "+start, func() bool { return u.find(start, 0) >= 0 })
 }
 
 func TestUnitLifeCycle(t *testing.T) {
@@ -118,7 +138,7 @@ func TestUnitWaitsForLateDisksButNotForDeadOnes(t *testing.T) {
 	putBack := r.pull(1)
 	u := startUnit(t, r.configure(`disk-wait = "1 hour"`))
 	u.await("STATUS=Waiting for " + r.disks[1])
-	if _, err := mounts.At(r.mnt); err == nil || strings.Contains(u.heard, "READY") {
+	if _, err := mounts.At(r.mnt); err == nil || u.find("READY", 0) >= 0 {
 		t.Fatal("it did not wait")
 	}
 	putBack()

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"strings"
 	"testing"
-	"time"
+	"testing/synctest"
 
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/stripe"
@@ -31,15 +31,10 @@ func TestVideoUnderALoweredParityLandsAtThePools(t *testing.T) {
 func TestDisksLostUnderAFlightAreConcealed(t *testing.T) {
 	t.Parallel()
 	data := films(t, 2, "a.mkv")["a.mkv"]
-	// Disks that go before they have their shards are written around, so each try gives them longer.
-	for pause := 100 * time.Millisecond; !concealedAfterLoss(t, data, pause); pause *= 2 {
-		if pause > 10*time.Second {
-			t.Fatal("the video never counts as approximate")
-		}
-	}
+	synctest.Test(t, func(t *testing.T) { wantConcealedAfterLoss(t, data) })
 }
 
-func concealedAfterLoss(t *testing.T, data []byte, pause time.Duration) bool {
+func wantConcealedAfterLoss(t *testing.T, data []byte) {
 	r := New(t, 6, 64<<20).Open()
 	ino := pour(r, "film", data, 0, len(data), nil)
 	r.Pool.Closed(ino)
@@ -51,7 +46,7 @@ func concealedAfterLoss(t *testing.T, data []byte, pause time.Duration) bool {
 		return nil
 	})
 	go func() { committed <- r.Pool.Commit() }()
-	time.Sleep(pause)
+	synctest.Wait() // disks that went before they had their shards would be written around
 	r.Rack.Pull("/d1")
 	r.Rack.Pull("/d2")
 	r.Pool.Members.Check()
@@ -59,7 +54,7 @@ func concealedAfterLoss(t *testing.T, data []byte, pause time.Duration) bool {
 	close(slow)
 	r.Must(<-committed)
 	if state, _ := r.Pool.State(ino); state != pool.Approximate {
-		return false
+		t.Fatalf("the video is %s", state)
 	}
 	if _, err := r.Read("film"); err != nil {
 		t.Errorf("it is not concealed: %v", err)
@@ -67,5 +62,4 @@ func concealedAfterLoss(t *testing.T, data []byte, pause time.Duration) bool {
 	if err := r.Pool.CheckWritable(ino); !errors.Is(err, pool.ErrConcealed) {
 		t.Errorf("opening it for writing gives %v", err)
 	}
-	return true
 }

@@ -9,8 +9,10 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
@@ -20,7 +22,6 @@ import (
 // stored returns an open pool that has the file "file" on its disks, and nothing of it in memory.
 func stored(t *testing.T, size int) (*pooltest.Rig, []byte) {
 	r, data := pooltest.New(t, 6, 1<<30), pooltest.Noise(1, size)
-	r.Options.Deadline = 2 * time.Second
 	r.Open().Write("file", data)
 	r.Reopen()
 	return r, data
@@ -47,7 +48,12 @@ func countReads(r *pooltest.Rig) *atomic.Int64 {
 	return reads
 }
 
+// A read that seems slow is sent to other disks too, so reads are counted on a clock that stands still.
 func TestScatteredReadsTakeOneDiskReadEach(t *testing.T) {
+	synctest.Test(t, scatteredReadsTakeOneDiskReadEach)
+}
+
+func scatteredReadsTakeOneDiskReadEach(t *testing.T) {
 	r, data := stored(t, 12*stripe.FullShard/4)
 	reads := countReads(r)
 	for block := range int64(60) {
@@ -101,25 +107,33 @@ func TestLentBytesOutliveTheCache(t *testing.T) {
 }
 
 func TestConcurrentScatteredReadOutlivesAHungDisk(t *testing.T) {
+	synctest.Test(t, concurrentScatteredReadOutlivesAHungDisk)
+}
+
+func concurrentScatteredReadOutlivesAHungDisk(t *testing.T) {
 	r, data := stored(t, 3<<20)
 	var hung atomic.Pointer[string]
 	release := make(chan struct{})
 	defer close(release)
 	r.Rack.SetHook(func(c fakedisk.Call) error {
-		if c.Op == fakedisk.Read && hung.CompareAndSwap(nil, &c.Disk) {
+		if c.Op == fakedisk.Read && (hung.CompareAndSwap(nil, &c.Disk) || *hung.Load() == c.Disk) {
 			<-release
 		}
 		return nil
 	})
 	wantServed(r, data, 8192, 4096, true)
-	for deadline := time.Now().Add(time.Minute); r.Pool.Store.Writable() != 5; time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("%s hangs, and is still in use", *hung.Load())
-		}
+	time.Sleep(2 * disks.DefaultDeadline)
+	synctest.Wait()
+	if r.Pool.Store.Writable() != 5 {
+		t.Fatalf("%s hangs, and is still in use", *hung.Load())
 	}
 }
 
 func TestSmallFilesAreReadAheadTogether(t *testing.T) {
+	synctest.Test(t, smallFilesAreReadAheadTogether)
+}
+
+func smallFilesAreReadAheadTogether(t *testing.T) {
 	const files, size = 600, 10_000
 	r := pooltest.New(t, 6, 1<<30).Open()
 	for i := range uint64(files) {

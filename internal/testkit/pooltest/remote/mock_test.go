@@ -29,8 +29,14 @@ type store struct {
 	bare bool
 }
 
+// isolated is done only once, since it takes the keys out of the environment for a moment.
+var isolated = sync.OnceValue(s3test.Isolate)
+
 func newStore(t *testing.T) *store {
-	if err := s3test.Isolate(); err != nil {
+	if testing.Short() {
+		t.Skip("it waits for leases")
+	}
+	if err := isolated(); err != nil {
 		t.Fatal(err)
 	}
 	return &store{objects: map[string][]byte{}}

@@ -18,46 +18,54 @@ const short = "lease=2s&timeout=10m"
 
 // Which epoch's name sorts last is a toss of a coin, so this is tried several times.
 func TestALateSegmentOfADeposedWriterHidesNothing(t *testing.T) {
+	t.Parallel()
+	var all sync.WaitGroup // they mostly wait, so more run at once than there are cores
 	for range 6 {
-		s := newStore(t)
-		here, there := s.door(t), s.door(t)
-		mounted(t, here.disks(short, "a", "b", "c")).Close()
-		old := mounted(t, here.disks(short, "a", "b", "c"))
-
-		// The writer is paused as it sends the head of its epoch.
-		var heads atomic.Int64
-		paused, resume := make(chan struct{}), make(chan struct{})
-		here.set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
-			head := r.Method == http.MethodPut && strings.Contains(r.URL.Path, ".log.")
-			if head && heads.Add(1) == 3 {
-				close(paused)
-			}
-			if head || heads.Load() >= 3 {
-				<-resume
-			}
-			server.ServeHTTP(w, r)
-		})
-		failed := make(chan error)
-		go func() { failed <- save(old, "old") }()
-		<-paused
-		heir := mounted(t, there.disks(short, "a", "b", "c"))
-		heir.Must(save(heir, "before"))
-		if close(resume); <-failed == nil {
-			t.Fatal("the deposed writer's commit was acknowledged")
-		}
-		old.Abandon()
-		heir.Must(save(heir, "after"))
-		heir.Close()
-
-		next := mounted(t, there.disks(short, "a", "b", "c"))
-		t.Logf("read-only: %q", next.Pool.ReadOnly)
-		next.WantExact("before", []byte("before"))
-		next.WantExact("after", []byte("after"))
-		next.Close()
+		all.Go(func() { t.Run("toss", lateSegmentHidesNothing) })
 	}
+	all.Wait()
+}
+
+func lateSegmentHidesNothing(t *testing.T) {
+	s := newStore(t)
+	here, there := s.door(t), s.door(t)
+	mounted(t, here.disks(short, "a", "b", "c")).Close()
+	old := mounted(t, here.disks(short, "a", "b", "c"))
+
+	// The writer is paused as it sends the head of its epoch.
+	var heads atomic.Int64
+	paused, resume := make(chan struct{}), make(chan struct{})
+	here.set(func(w http.ResponseWriter, r *http.Request, server http.Handler) {
+		head := r.Method == http.MethodPut && strings.Contains(r.URL.Path, ".log.")
+		if head && heads.Add(1) == 3 {
+			close(paused)
+		}
+		if head || heads.Load() >= 3 {
+			<-resume
+		}
+		server.ServeHTTP(w, r)
+	})
+	failed := make(chan error)
+	go func() { failed <- save(old, "old") }()
+	<-paused
+	heir := mounted(t, there.disks(short, "a", "b", "c"))
+	heir.Must(save(heir, "before"))
+	if close(resume); <-failed == nil {
+		t.Fatal("the deposed writer's commit was acknowledged")
+	}
+	old.Abandon()
+	heir.Must(save(heir, "after"))
+	heir.Close()
+
+	next := mounted(t, there.disks(short, "a", "b", "c"))
+	t.Logf("read-only: %q", next.Pool.ReadOnly)
+	next.WantExact("before", []byte("before"))
+	next.WantExact("after", []byte("after"))
+	next.Close()
 }
 
 func TestAWriterIsNotDeposedByItsOwnLateRelease(t *testing.T) {
+	t.Parallel()
 	door := newStore(t).door(t)
 	r := mounted(t, door.disks("lease=10m", "a", "b", "c"))
 	// The store answers 502 to the ten attempts of a check. The next request is the release, and is slow.
@@ -88,8 +96,9 @@ func TestAWriterIsNotDeposedByItsOwnLateRelease(t *testing.T) {
 }
 
 func TestARefusedMountDoesNotDeposeTheWriter(t *testing.T) {
+	t.Parallel()
 	door := newStore(t).door(t)
-	paths := door.disks("lease=4s", "a", "b", "c")
+	paths := door.disks("lease=10m", "a", "b", "c")
 	r := mounted(t, paths)
 	door.set(func(w http.ResponseWriter, req *http.Request, server http.Handler) {
 		if on("c", req) {
@@ -102,7 +111,16 @@ func TestARefusedMountDoesNotDeposeTheWriter(t *testing.T) {
 		t.Fatal("the disk is still there")
 	}
 	door.set(nil)
-	if _, err := mount(t, pool.Options{Paths: paths}); !errors.Is(err, disks.ErrLocked) {
+	// A check answers a claim, so the writer keeps its leases however late it runs.
+	refused := make(chan error, 1)
+	go func() {
+		_, err := mount(t, pool.Options{Paths: paths})
+		refused <- err
+	}()
+	for len(refused) == 0 {
+		r.Pool.Members.Check()
+	}
+	if err := <-refused; !errors.Is(err, disks.ErrLocked) {
 		t.Fatalf("the second mount gave %v", err)
 	}
 	r.Pool.Members.Recover(true)
@@ -113,6 +131,7 @@ func TestARefusedMountDoesNotDeposeTheWriter(t *testing.T) {
 }
 
 func TestAStoreThatWantsETagsWithoutQuotes(t *testing.T) {
+	t.Parallel()
 	s := newStore(t)
 	s.bare = true
 	door := s.door(t)
@@ -136,6 +155,7 @@ func TestAStoreThatWantsETagsWithoutQuotes(t *testing.T) {
 }
 
 func TestAReadOnlyMountDuringACheckpointIsWholeOrSaysSo(t *testing.T) {
+	t.Parallel()
 	s := newStore(t)
 	here, there := s.door(t), s.door(t)
 	w := mounted(t, here.disks(short, "a"))
@@ -162,6 +182,7 @@ func TestAReadOnlyMountDuringACheckpointIsWholeOrSaysSo(t *testing.T) {
 }
 
 func TestADrainingDiskDoesNotMakeAQuorum(t *testing.T) {
+	t.Parallel()
 	s := newStore(t)
 	here, there := s.door(t), s.door(t)
 	first := mounted(t, here.disks(short, "a", "b", "c"))
@@ -192,6 +213,7 @@ func TestADrainingDiskDoesNotMakeAQuorum(t *testing.T) {
 }
 
 func TestAHaltedWriterCannotAddItsWayToAMajority(t *testing.T) {
+	t.Parallel()
 	s := newStore(t)
 	here, there := s.door(t), s.door(t)
 	first := mounted(t, here.disks(short, "a", "b", "c"))
@@ -213,6 +235,7 @@ func TestAHaltedWriterCannotAddItsWayToAMajority(t *testing.T) {
 }
 
 func TestAReadOnlyMountBesideABusyWriter(t *testing.T) {
+	t.Parallel()
 	s := newStore(t)
 	here, there := s.door(t), s.door(t)
 	w := mounted(t, here.disks(short, "a"))
