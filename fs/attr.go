@@ -39,7 +39,7 @@ func fillEntry(out *fuse.EntryOut, n *meta.Inode) {
 func (f *filesystem) entry(out *fuse.EntryOut, n *meta.Inode, err error) fuse.Status {
 	if err == nil {
 		f.pool.Hold(n.Ino)
-		fillEntry(out, n)
+		fillEntry(out, f.countMapped(n))
 	}
 	return f.status(err)
 }
@@ -47,7 +47,7 @@ func (f *filesystem) entry(out *fuse.EntryOut, n *meta.Inode, err error) fuse.St
 func (f *filesystem) attr(out *fuse.AttrOut, n *meta.Inode, err error) fuse.Status {
 	if err == nil {
 		out.SetTimeout(cacheTime)
-		fillAttr(&out.Attr, n)
+		fillAttr(&out.Attr, f.countMapped(n))
 	}
 	return f.status(err)
 }
@@ -65,7 +65,7 @@ func (f *filesystem) Statx(_ cancel, in *fuse.StatxIn, out *fuse.StatxOut) fuse.
 		return f.status(err)
 	}
 	out.AttrValid = uint64(cacheTime / time.Second)
-	fillStatx(&out.Statx, n)
+	fillStatx(&out.Statx, f.countMapped(n))
 	return fuse.OK
 }
 

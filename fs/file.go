@@ -60,6 +60,7 @@ func (f *filesystem) Read(_ cancel, in *fuse.ReadIn, buf []byte) (fuse.ReadResul
 	scattered := false
 	if h := f.handle(in.Fh); h != nil {
 		h.use.At(off)
+		f.cachingHoles(ino, &h.users.mappings)
 		scattered = f.pool.ReadAhead(&h.stream, ino, off, len(buf))
 	}
 	r := &lent{}
@@ -132,8 +133,6 @@ func (f *filesystem) dropWritten(ino meta.Ino, u *users, in *fuse.WriteIn) {
 	}
 }
 
-func (f *filesystem) Fsync(cancel, *fuse.FsyncIn) fuse.Status { return f.status(f.pool.Commit()) }
-
 func (f *filesystem) Fallocate(_ cancel, in *fuse.FallocateIn) fuse.Status {
 	ino, off, length := inoOf(&in.InHeader), int64(in.Offset), int64(in.Length)
 	if refused := f.dropSetID(ino, in.Caller); !refused.Ok() {
@@ -144,15 +143,12 @@ func (f *filesystem) Fallocate(_ cancel, in *fuse.FallocateIn) fuse.Status {
 	case 0:
 		return f.status(f.pool.Allocate(ino, off, length, grow))
 	case unix.FALLOC_FL_PUNCH_HOLE, unix.FALLOC_FL_ZERO_RANGE:
+		if (off|length)%pageSize != 0 {
+			f.cachingHoles(ino, f.mappingsOf(ino)) // the kernel keeps the pages at the ends
+		}
 		return f.status(f.pool.Zero(ino, off, length, grow))
 	}
 	return fuse.ENOTSUP
-}
-
-func (f *filesystem) Lseek(_ cancel, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	at, err := f.pool.Seek(inoOf(&in.InHeader), int64(in.Offset), in.Whence == unix.SEEK_DATA)
-	out.Offset = uint64(at)
-	return f.status(err)
 }
 
 func (f *filesystem) CopyFileRange(_ cancel, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {

@@ -22,6 +22,10 @@ type handle struct {
 	writes bool
 	// direct says that its writes go around the kernel's cache.
 	direct bool
+	// mappable says that it could back a shared writable mapping.
+	mappable bool
+	// synchronous says that it was opened with O_SYNC or O_DSYNC.
+	synchronous bool
 }
 
 // users are a file's handles, and the truncations under way: all that can change its content.
@@ -33,7 +37,8 @@ type users struct {
 	// shared says that there has been more than one, so the kernel may have cached some of the file.
 	shared atomic.Bool
 	// primed, if the first user made it, is closed once that one has filled the kernel's cache.
-	primed chan struct{}
+	primed   chan struct{}
+	mappings mappings
 }
 
 func writes(flags uint32) bool { return flags&syscall.O_ACCMODE != syscall.O_RDONLY }
@@ -92,7 +97,19 @@ func (f *filesystem) open(ino meta.Ino, u *users, flags uint32, created bool, ou
 	if !f.pool.Concealed(ino) {
 		out.OpenFlags = fuse.FOPEN_KEEP_CACHE
 	}
-	h := &handle{writes: writes(flags), use: f.pool.BeginUse(ino, created), users: u}
+	h := &handle{
+		use: f.pool.BeginUse(ino, created), users: u,
+		writes: writes(flags), mappable: mappable(flags), synchronous: flags&syscall.O_DSYNC != 0,
+	}
+	if h.mappable {
+		f.mu.Lock()
+		u.mappings.handles.Add(1)
+		f.mu.Unlock()
+		// Holes that were read earlier must be read again, so that we learn of it.
+		if !created && !u.mappings.holesCached.Load() && f.mayHaveHoles(ino) {
+			out.OpenFlags &^= fuse.FOPEN_KEEP_CACHE
+		}
+	}
 	// A file that is being filled anew is seldom read at once, so a copy in the kernel's cache is a waste. Only since
 	// protocol 7.39 does the kernel first save and drop the pages that such a write covers.
 	if flags&syscall.O_ACCMODE == syscall.O_WRONLY && (created || flags&syscall.O_TRUNC != 0) && f.server.KernelSettings().Minor >= 39 {
@@ -120,7 +137,11 @@ func (f *filesystem) Release(_ cancel, in *fuse.ReleaseIn) {
 	f.mu.Lock()
 	h := f.handles[in.Fh]
 	delete(f.handles, in.Fh)
+	unmapped := h != nil && h.mappable && h.users.mappings.handles.Add(-1) == 0 && h.users.mappings.holesCached.Swap(false)
 	f.mu.Unlock()
+	if ino := inoOf(&in.InHeader); unmapped && f.mayHaveHoles(ino) {
+		f.dropAttrs(ino) // for countMapped
+	}
 	if h != nil {
 		h.use.End()
 		f.leave(inoOf(&in.InHeader), h.users, h.writes)

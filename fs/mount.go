@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/admin/mounts"
+	"github.com/apprfs/apprfs/internal/admin/nfs"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
@@ -41,6 +42,8 @@ type Options struct {
 	// Source is what the mount table shows in place of a device.
 	Source     string
 	AllowOther bool
+	// Sync makes every change durable before it returns, and DirSync every change to a directory.
+	Sync, DirSync bool
 }
 
 // Check fails if this process could not mount at all.
@@ -95,15 +98,21 @@ func Mount(p *pool.Pool, t *tend.Tender, dir string, opts Options) (<-chan struc
 	if p.ReadOnly != "" {
 		fuseOpts.Options = append(fuseOpts.Options, "ro")
 	}
+	if opts.Sync {
+		fuseOpts.Options = append(fuseOpts.Options, "sync")
+	}
 	if os.Geteuid() == 0 {
 		fd, err := mountAsRoot(dir, opts, p.ReadOnly != "")
 		if err != nil {
 			return nil, err
 		}
+		if err := nfs.KeepConnection(fd); err != nil {
+			p.Log.WithError(err).Warn("NFS clients may get errors if the daemon crashes")
+		}
 		target = fmt.Sprintf("/dev/fd/%d", fd)
 	}
 	restored := newRestoredFS(newFilesystem(p, t))
-	server, err := fuse.NewServer(restored, target, fuseOpts)
+	server, err := fuse.NewServer(&syncingFS{restoredFS: restored, sync: opts.Sync, dirSync: opts.DirSync}, target, fuseOpts)
 	if err != nil {
 		return nil, fmt.Errorf("mounting at %s: %w", dir, err)
 	}
@@ -138,6 +147,12 @@ func mountAsRoot(dir string, opts Options, readOnly bool) (fd int, err error) {
 	flags := uintptr(unix.MS_NOATIME)
 	if readOnly {
 		flags |= unix.MS_RDONLY
+	}
+	if opts.Sync {
+		flags |= unix.MS_SYNCHRONOUS
+	}
+	if opts.DirSync {
+		flags |= unix.MS_DIRSYNC
 	}
 	if err := unix.Mount(opts.Source, dir, "fuse."+mounts.Subtype, flags, data); err != nil {
 		return 0, errors.Join(fmt.Errorf("mounting at %s: %w", dir, err), unix.Close(fd))

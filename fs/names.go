@@ -139,5 +139,3 @@ func (f *filesystem) list(in *fuse.ReadIn, inodes bool, add func(fuse.DirEntry, 
 		return add(fuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: e.Type, Off: uint64(e.Cookie)}, n)
 	}))
 }
-
-func (f *filesystem) FsyncDir(cancel, *fuse.FsyncIn) fuse.Status { return f.status(f.pool.Commit()) }

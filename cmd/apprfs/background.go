@@ -11,6 +11,7 @@ import (
 	"github.com/sirupsen/logrus"
 	"golang.org/x/sys/unix"
 
+	"github.com/apprfs/apprfs/internal/admin/logs"
 	"github.com/apprfs/apprfs/internal/pool"
 )
 
@@ -20,7 +21,7 @@ const (
 	backgroundEnv = "APPRFS_BACKGROUND"
 	readyFD       = 3
 	logName       = "apprfs.log"
-	maxLogAtStart = 8 << 20
+	maxLog        = 8 << 20
 )
 
 func inBackground() bool { return os.Getenv(backgroundEnv) != "" }
@@ -56,23 +57,32 @@ func startInBackground() error {
 	return exitStatus(child.ProcessState.ExitCode())
 }
 
+// redirectOutput sends a panic's report to the log as well.
+func redirectOutput(to *os.File) error {
+	return errors.Join(unix.Dup3(int(to.Fd()), 1, 0), unix.Dup3(int(to.Fd()), 2, 0))
+}
+
+func discardOutput() error {
+	null, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(redirectOutput(null), null.Close())
+}
+
 // reportReady lets the parent of a background daemon return.
 func reportReady(p *pool.Pool, log *logrus.Logger) {
 	if !inBackground() {
 		return
 	}
-	path := filepath.Join(p.StateDir(), logName)
-	if info, err := os.Stat(path); err == nil && info.Size() > maxLogAtStart {
-		_ = os.Rename(path, path+".1") // a long log is no reason not to mount
-	}
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	if err != nil {
-		log.WithError(err).Warn("there will be no log")
-		file, err = os.OpenFile(os.DevNull, os.O_WRONLY, 0)
-	}
+	file, err := logs.Open(filepath.Join(p.StateDir(), logName), maxLog, redirectOutput)
 	if err == nil {
-		err = errors.Join(unix.Dup3(int(file.Fd()), 1, 0), unix.Dup3(int(file.Fd()), 2, 0), file.Close(), os.Chdir("/"))
+		log.SetOutput(file)
+	} else {
+		log.WithError(err).Warn("there will be no log")
+		err = discardOutput()
 	}
+	err = errors.Join(err, os.Chdir("/"))
 	ready := os.NewFile(readyFD, "ready")
 	_, unsent := fmt.Fprint(ready, "1")
 	if err := errors.Join(err, unsent, ready.Close()); err != nil {

@@ -21,6 +21,7 @@ import (
 	"github.com/apprfs/apprfs/fs"
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/admin/mounts"
+	"github.com/apprfs/apprfs/internal/admin/nfs"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/tend"
@@ -39,6 +40,8 @@ type daemon struct {
 	// restrictions are the mount attributes, such as nosuid, that fstab asks for.
 	restrictions uint64
 	reports      reports
+	// orphan is the connection of a daemon that died before this one, or nil.
+	orphan *nfs.Orphan
 
 	pool  *pool.Pool
 	mount mounts.Mount
@@ -51,6 +54,9 @@ type daemon struct {
 }
 
 func (d *daemon) run(stdout io.Writer) error {
+	if err := d.takeOver(); err != nil {
+		return err
+	}
 	if err := d.check(); err != nil {
 		return err
 	}
@@ -80,6 +86,24 @@ func (d *daemon) run(stdout io.Writer) error {
 	}
 	defer socket.Close() //nolint:errcheck // the process is about to end
 	return d.serve(socket, service)
+}
+
+// takeOver has the NFS server let go of an earlier mount of the pool, and ends the connection of one that has died.
+func (d *daemon) takeOver() error {
+	if d.orphan != nil {
+		// The orphan needs one request to find those that were under way.
+		_ = unix.Statfs(d.mountPoint, new(unix.Statfs_t))
+	}
+	d.pauseNFS()
+	return d.orphan.Close()
+}
+
+func (d *daemon) pauseNFS() {
+	if paused, err := nfs.Pause(d.mountPoint); err != nil {
+		d.log.WithError(err).Warn("NFS clients may get errors until you run: systemctl restart nfs-server")
+	} else if paused {
+		d.log.Info("restarting the NFS server, which exports this pool")
+	}
 }
 
 // check refuses what cannot work before anything is changed, and clears a dead mount.
@@ -153,6 +177,9 @@ func (d *daemon) serve(socket *control.Server, service *service) (err error) {
 	reportReady(d.pool, d.log)
 	service.ready(d.pool, d.closed)
 	d.wait(stop)
+	if err := nfs.DropConnection(); err != nil {
+		d.log.WithError(err).Warn("files that are still open may hang until the pool is mounted again")
+	}
 	service.stopping()
 	d.reports.closePort()
 	tender.Stop()
@@ -187,6 +214,7 @@ func (d *daemon) wait(stop context.Context) {
 		case <-d.served:
 			return
 		case <-stop.Done():
+			d.pauseNFS()
 			d.leave()
 			return
 		case <-tick.C:

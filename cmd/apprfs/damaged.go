@@ -53,7 +53,7 @@ func newDamagedCommand() *cobra.Command {
 			}
 			switch info.Path = name; {
 			case *asJSON:
-				err = errors.Join(err, printJSON(out, info))
+				err = errors.Join(err, printInfoJSON(out, info))
 			case info.ExactShare != nil:
 				fmt.Fprintf(out, "%-11s  %s  (%s)\n", info.State, printable(name), damageText(info))
 			default:

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
 )
 
@@ -26,11 +27,11 @@ func newInfoCommand() *cobra.Command {
 		for _, path := range args {
 			info, err := readInfo(path)
 			if err != nil {
-				fmt.Fprintf(cmd.ErrOrStderr(), "apprfs: %s: %v\n", printable(path), err)
+				fmt.Fprintf(cmd.ErrOrStderr(), "apprfs: %s: %v\n", printable(path), text.Error(err))
 				failed = exitStatus(exitFailed)
 			} else if !*asJSON {
 				printInfo(cmd.OutOrStdout(), info)
-			} else if err := printJSON(cmd.OutOrStdout(), info); err != nil {
+			} else if err := printInfoJSON(cmd.OutOrStdout(), info); err != nil {
 				return err
 			}
 		}
@@ -58,6 +59,13 @@ func readInfo(path string) (info pool.Info, err error) {
 	return info, err
 }
 
+func printInfoJSON(w io.Writer, info pool.Info) error {
+	return printJSON(w, struct {
+		pool.Info
+		PathBytes []byte `json:"path_bytes,omitempty"`
+	}{info, text.Exact(info.Path)})
+}
+
 func printInfo(w io.Writer, info pool.Info) {
 	fmt.Fprintf(w, "%s: %s, %s; %s stored as %s\n", printable(info.Path), info.Class, info.State, bytesText(info.Size), bytesText(info.StoredBytes))
 	for _, t := range info.Tiers {
@@ -81,9 +89,9 @@ func damageText(info pool.Info) string {
 		return time.Duration(seconds * float64(time.Second)).Round(10 * time.Millisecond)
 	}
 	// Rounded down, so that a damaged video never shows as 100%.
-	text := fmt.Sprintf("%.1f%% of the frames are exact; approximate:", float64(int(*info.ExactShare*1000))/10)
+	line := fmt.Sprintf("%.1f%% of the frames are exact; approximate:", float64(int(*info.ExactShare*1000))/10)
 	for _, r := range info.Approximate {
-		text += fmt.Sprintf(" %v-%v", clock(r.From), clock(r.To))
+		line += fmt.Sprintf(" %v-%v", clock(r.From), clock(r.To))
 	}
-	return text
+	return line
 }

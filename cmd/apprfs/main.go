@@ -9,6 +9,8 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
+
+	"github.com/apprfs/apprfs/internal/admin/text"
 )
 
 // version is set by the Makefile.
@@ -32,8 +34,13 @@ func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)
 
 func main() {
 	root := newRootCommand()
-	if filepath.Base(os.Args[0]) == helperName {
+	switch filepath.Base(os.Args[0]) {
+	case helperName:
 		root = newHelperCommand()
+	case umountHelperName:
+		root = newUmountHelperCommand()
+	case generatorName:
+		root = newGeneratorCommand()
 	}
 	cmd, err := root.ExecuteC()
 	var status exitStatus
@@ -41,10 +48,10 @@ func main() {
 	case err == nil:
 	case errors.As(err, &status):
 	case errors.As(err, new(usageError)):
-		fmt.Fprintf(os.Stderr, "apprfs: %v\nSee: %s --help\n", err, cmd.CommandPath())
+		fmt.Fprintf(os.Stderr, "apprfs: %v\nSee: %s --help\n", text.Error(err), cmd.CommandPath())
 		status = exitUsage
 	default:
-		fmt.Fprintf(os.Stderr, "apprfs: %v\n", err)
+		fmt.Fprintf(os.Stderr, "apprfs: %v\n", text.Error(err))
 		status = exitFailed
 	}
 	os.Exit(int(status))

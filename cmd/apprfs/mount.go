@@ -14,6 +14,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/fs"
 	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/nfs"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/tend"
 )
@@ -24,6 +25,7 @@ const bootWait = 15 * time.Second
 type mountFlags struct {
 	poolFlags
 	background, readOnly, allowOther bool
+	sync, dirSync                    bool
 	memory, config                   string
 	video                            videoFlags
 	heat                             heatFlags
@@ -59,6 +61,7 @@ The code, layout and parities are stored in the pool; new values convert it in t
 		return nil
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		orphan := nfs.Adopt()
 		var d *daemon
 		if f.config != "" {
 			d, err = f.configured("")
@@ -68,6 +71,7 @@ The code, layout and parities are stored in the pool; new values convert it in t
 		if err != nil {
 			return err
 		}
+		d.orphan = orphan
 		return f.launch(d, underSystemd(), cmd.OutOrStdout())
 	}
 	return cmd
@@ -80,6 +84,8 @@ func newMountFlags(set *pflag.FlagSet) *mountFlags {
 	set.BoolVarP(&f.background, "daemon", "d", false, "go to the background once the mount serves")
 	set.BoolVar(&f.readOnly, "read-only", false, "write nothing to the disks")
 	set.BoolVar(&f.allowOther, "allow-other", os.Geteuid() == 0, "let other users in, as modes and ACLs allow")
+	set.BoolVar(&f.sync, "sync", false, "make every change durable before it returns")
+	set.BoolVar(&f.dirSync, "dirsync", false, "make every change to a directory durable before it returns")
 	f.video.register(set)
 	f.heat.register(set)
 	f.reports.register(set)
@@ -97,7 +103,10 @@ func blankMountFlags() *mountFlags {
 
 // daemon checks the flags, and changes nothing.
 func (f *mountFlags) daemon(paths []string, mountPoint string) (d *daemon, err error) {
-	d = &daemon{fsOpts: fs.Options{AllowOther: f.allowOther}, tendOpts: tend.Options{RepairDelay: f.repairDelay}, log: newLog()}
+	d = &daemon{
+		fsOpts:   fs.Options{AllowOther: f.allowOther, Sync: f.sync, DirSync: f.dirSync},
+		tendOpts: tend.Options{RepairDelay: f.repairDelay}, log: newLog(),
+	}
 	if d.poolOpts, err = f.options(paths, d.log); err != nil {
 		return nil, err
 	}

@@ -1,22 +1,23 @@
 package main
 
 import (
-	"encoding/json"
 	"io"
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/apprfs/apprfs/internal/admin/monitor"
+	"github.com/apprfs/apprfs/internal/admin/text"
 )
 
 // printJSON writes one line.
 func printJSON[T any](w io.Writer, value T) error {
-	out := json.NewEncoder(w)
-	out.SetEscapeHTML(false)
-	return out.Encode(value)
+	line, err := text.JSON(value)
+	if err == nil {
+		_, err = w.Write(line)
+	}
+	return err
 }
 
 // printable quotes a name that could break a line or drive a terminal.
-func printable(name string) string { return monitor.Printable(name) }
+func printable(name string) string { return text.Name(name) }
 
 func bytesText(n int64) string { return humanize.IBytes(uint64(max(0, n))) }

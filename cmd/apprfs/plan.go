@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -75,7 +74,7 @@ func (f *planFlags) run(cmd *cobra.Command) error {
 	case err != nil:
 		return usageError{err}
 	case f.json:
-		return json.NewEncoder(cmd.OutOrStdout()).Encode(report)
+		return printJSON(cmd.OutOrStdout(), report)
 	}
 	return report.WriteText(cmd.OutOrStdout())
 }

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/policy"
 )
@@ -28,9 +30,10 @@ func newPolicyCommand() *cobra.Command {
 			return err
 		} else if *asJSON {
 			return printJSON(cmd.OutOrStdout(), struct {
-				Path string `json:"path"`
+				Path      string `json:"path"`
+				PathBytes []byte `json:"path_bytes,omitempty"`
 				pool.PolicyInfo
-			}{args[0], info})
+			}{args[0], text.Exact(args[0]), info})
 		}
 		_, err = fmt.Fprintln(cmd.OutOrStdout(), info.Policy)
 		return err
@@ -70,10 +73,15 @@ Existing files follow in the background; apprfs settle waits for that.`,
 		Args:    arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return changePolicy(cmd.OutOrStdout(), args[0], func(now pool.PolicyInfo) error {
-				if now.Own == "" {
+				// Even without a policy there may be a floor, which root lifts this way.
+				if now.Own == "" && os.Geteuid() != 0 {
 					return nil
 				}
-				return unix.Removexattr(args[0], pool.PolicyXattr)
+				err := unix.Removexattr(args[0], pool.PolicyXattr)
+				if now.Own == "" && (errors.Is(err, unix.ENODATA) || errors.Is(err, unix.EROFS)) {
+					return nil
+				}
+				return err
 			})
 		},
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/admin/config"
+	"github.com/apprfs/apprfs/internal/admin/logs"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 )
@@ -125,8 +126,7 @@ func defaultStateRoot() string {
 
 func newLog() *logrus.Logger {
 	log := logrus.New()
-	// Without colours every value is quoted, so a file's name stays text.
-	log.SetFormatter(&logrus.TextFormatter{DisableColors: true, FullTimestamp: true})
+	log.SetFormatter(logs.Text())
 	return log
 }
 

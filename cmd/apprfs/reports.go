@@ -18,6 +18,7 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/alert"
 	"github.com/apprfs/apprfs/internal/admin/config"
 	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/logs"
 	"github.com/apprfs/apprfs/internal/admin/monitor"
 )
 
@@ -44,7 +45,7 @@ func (f *reportFlags) jsonLog() bool { return strings.EqualFold(f.logFormat, "js
 
 func (f *reportFlags) apply(d *daemon) (err error) {
 	if f.jsonLog() {
-		d.log.SetFormatter(&logrus.JSONFormatter{})
+		d.log.SetFormatter(logs.JSON())
 	} else if !strings.EqualFold(f.logFormat, "text") {
 		return fmt.Errorf("--log-format cannot be %q; the choices are text and json", f.logFormat)
 	}

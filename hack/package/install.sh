@@ -21,6 +21,9 @@ mkdir -p "$share/doc/apprfs" "$units" "$root$sbin" "$root/etc/apprfs"
 cp -R doc/. "$share/doc/apprfs"
 sed "s|@BINDIR@|$prefix/bin|" apprfs@.service >"$units/apprfs@.service"
 ln -sf "$prefix/bin/apprfs" "$root$sbin/mount.apprfs"
+ln -sf "$prefix/bin/apprfs" "$root$sbin/umount.fuse.apprfs"
+mkdir -p "$units-generators"
+ln -sf "$prefix/bin/apprfs" "$units-generators/apprfs-generator"
 
 if [ -z "$root" ] && [ -d /run/systemd/system ]; then
 	systemctl daemon-reload

@@ -78,10 +78,10 @@ func (p *Pool) SetPolicy(ino meta.Ino, uid uint32, text string, flags XattrFlags
 	})
 }
 
-// ClearPolicy makes a file or directory inherit its policy again.
+// ClearPolicy makes a file or directory inherit its policy again. For root, it also lifts the floors there.
 func (p *Pool) ClearPolicy(ino meta.Ino, uid uint32) error {
 	return p.changePolicy(ino, uid, func(tx *meta.Tx, n *meta.Inode, now PolicyInfo) error {
-		if now.Own == "" {
+		if lifts := uid == 0 && len(tx.Origin(n).Floors) > 0; now.Own == "" && !lifts {
 			return ErrNoXattr
 		}
 		tx.DeleteXattr(n, PolicyXattr)

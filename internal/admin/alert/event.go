@@ -1,7 +1,11 @@
 // Package alert tells a pool's owner what has happened, through a program or a webhook.
 package alert
 
-import "time"
+import (
+	"time"
+
+	"github.com/apprfs/apprfs/internal/admin/text"
+)
 
 // Kind says what has happened.
 type Kind string
@@ -43,8 +47,15 @@ type Alert struct {
 	Origin
 	// Text has it all in one line. Chat services look for that name.
 	Text string `json:"text"`
+	// These are set for a path that is not UTF-8.
+	DiskBytes       []byte `json:"disk_bytes,omitempty"`
+	MountPointBytes []byte `json:"mountpoint_bytes,omitempty"`
 }
 
 func (o Origin) alert(e Event) Alert {
-	return Alert{e, o, "apprfs on " + o.Host + ", " + o.MountPoint + ": " + e.Message}
+	return Alert{
+		Event: e, Origin: o,
+		Text:      "apprfs on " + text.Name(o.Host) + ", " + text.Name(o.MountPoint) + ": " + text.Line(e.Message),
+		DiskBytes: text.Exact(e.Disk), MountPointBytes: text.Exact(o.MountPoint),
+	}
 }

@@ -3,7 +3,6 @@ package alert
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -14,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/apprfs/apprfs/internal/admin/text"
 )
 
 // Sink makes one attempt to deliver an alert, and gives up when ctx ends.
@@ -22,13 +23,13 @@ type Sink func(ctx context.Context, a Alert) error
 // Command runs a program with no arguments and no shell. The alert is on its standard input and in its environment.
 func Command(path string) Sink {
 	return func(ctx context.Context, a Alert) error {
-		body, err := json.Marshal(a)
+		body, err := text.JSON(a)
 		if err != nil {
 			return err
 		}
 		var complaint head
 		cmd := exec.CommandContext(ctx, path)
-		cmd.Stdin, cmd.Stderr, cmd.Env, cmd.Dir = bytes.NewReader(append(body, '\n')), &complaint, environment(a), "/"
+		cmd.Stdin, cmd.Stderr, cmd.Env, cmd.Dir = bytes.NewReader(body), &complaint, environment(a), "/"
 		// What a script has started ends with it.
 		cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, time.Second
 		cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
@@ -41,7 +42,7 @@ func Command(path string) Sink {
 
 func environment(a Alert) []string {
 	// These are meant for the daemon alone.
-	private := []string{"NOTIFY_SOCKET=", "WATCHDOG_", "APPRFS_BACKGROUND=", "AWS_ACCESS_KEY", "AWS_SECRET_", "AWS_SESSION_TOKEN="}
+	private := []string{"NOTIFY_SOCKET=", "WATCHDOG_", "APPRFS_BACKGROUND=", "APPRFS_UNIT=", "AWS_ACCESS_KEY", "AWS_SECRET_", "AWS_SESSION_TOKEN="}
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return slices.ContainsFunc(private, func(prefix string) bool { return strings.HasPrefix(v, prefix) })
 	})
@@ -73,7 +74,7 @@ func Webhook(address string) (Sink, error) {
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 	return func(ctx context.Context, a Alert) error {
-		body, err := json.Marshal(a)
+		body, err := text.JSON(a)
 		if err != nil {
 			return err
 		}

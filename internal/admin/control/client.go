@@ -43,6 +43,12 @@ func Connect(dir string) (*Client, error) {
 	return c, conn.Close()
 }
 
+// Listening reports whether the daemon of a mount is still there, mounted or not. It has let go of the disks when it is not.
+func Listening(m mounts.Mount) bool {
+	conn, err := net.Dial("unix", "@"+m.Source)
+	return err == nil && conn.Close() == nil
+}
+
 func (c *Client) dial(ctx context.Context) (conn net.Conn, pid int, err error) {
 	if conn, err = new(net.Dialer).DialContext(ctx, "unix", "@"+c.Mount.Source); err != nil {
 		if c.Mount.Dead() {
@@ -92,13 +98,17 @@ func ask[In, Out any](ctx context.Context, c *Client, r route[In, Out], in In) (
 	defer resp.Body.Close() //nolint:errcheck // it is only read
 	if resp.StatusCode != http.StatusOK {
 		why, err := io.ReadAll(resp.Body)
-		return out, errors.Join(errors.New(strings.TrimSpace(string(why))), err)
+		return out, errors.Join(daemonError(string(why)), err)
 	}
 	return out, decodeAll(resp.Body, &out)
 }
 
 // Status describes the pool.
-func (c *Client) Status(ctx context.Context) (Status, error) { return ask(ctx, c, statusRoute, none{}) }
+func (c *Client) Status(ctx context.Context) (Status, error) {
+	status, err := ask(ctx, c, statusRoute, none{})
+	status.restorePaths()
+	return status, err
+}
 
 // Settle does all pending background work.
 func (c *Client) Settle(ctx context.Context) error {

@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -98,7 +99,10 @@ func (g guard) Accept() (net.Conn, error) {
 func (s *Server) Serve(d Daemon) {
 	mux := http.NewServeMux()
 	d.serveVideo(mux)
-	handle(mux, statusRoute, func(context.Context, none) (Status, error) { return d.Status() })
+	handle(mux, statusRoute, func(context.Context, none) (Status, error) {
+		status, err := d.Status()
+		return status.forJSON(), err
+	})
 	handle(mux, settleRoute, func(ctx context.Context, _ none) (none, error) { return none{}, d.Tender.Settle(ctx) })
 	handle(mux, scrubRoute, func(ctx context.Context, _ none) (tend.ScrubReport, error) { return d.Tender.Scrub(ctx) })
 	handle(mux, damagedRoute, d.damaged)
@@ -149,7 +153,7 @@ func handle[In, Out any](mux *http.ServeMux, r route[In, Out], do func(context.C
 		}
 		out, err := do(req.Context(), in)
 		if err = errors.Join(err, conn.SetWriteDeadline(time.Now().Add(answerTime))); err != nil {
-			http.Error(w, err.Error(), http.StatusConflict)
+			http.Error(w, text.Error(err), http.StatusConflict)
 		} else {
 			_ = json.NewEncoder(w).Encode(out) // the client notices an answer that is cut off
 		}

@@ -45,6 +45,9 @@ type Status struct {
 	// Config is the file that the pool was mounted from, and Page the address of its status page.
 	Config string `json:"config,omitempty"`
 	Page   string `json:"page,omitempty"`
+	// These are set for a path that is not UTF-8, as is a disk's PathBytes.
+	MountPointBytes []byte `json:"mountpoint_bytes,omitempty"`
+	ConfigBytes     []byte `json:"config_bytes,omitempty"`
 
 	Pool        string `json:"pool"`
 	Code        string `json:"code"`
@@ -75,6 +78,9 @@ type Disk struct {
 	State   DiskState `json:"state"`
 	Problem string    `json:"problem,omitempty"`
 	Domain  string    `json:"domain,omitempty"`
+
+	PathBytes []byte `json:"path_bytes,omitempty"`
+
 	// LatencyMillis is the recent time of a small request to a remote disk.
 	LatencyMillis float64 `json:"latency_ms,omitempty"`
 	// Errors counts bad reads since the disk was opened.

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
@@ -41,6 +42,9 @@ type Finding struct {
 	// SavedAs is where the remains of a lost file are.
 	SavedAs string `json:"saved_as,omitempty"`
 	Problem string `json:"problem,omitempty"`
+	// These are set for a path that is not UTF-8.
+	PathBytes    []byte `json:"path_bytes,omitempty"`
+	SavedAsBytes []byte `json:"saved_as_bytes,omitempty"`
 }
 
 // Observer is told how the copy goes.
@@ -175,6 +179,8 @@ func (c *copier) copyTree() error {
 
 func (c *copier) note(f Finding) {
 	c.Findings[f.Outcome]++
+	f.PathBytes, f.SavedAsBytes = text.Exact(f.Path), text.Exact(f.SavedAs)
+	f.Problem = text.Line(f.Problem)
 	c.Found(f)
 }
 

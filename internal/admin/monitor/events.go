@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"unicode"
@@ -14,6 +13,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/apprfs/apprfs/internal/admin/alert"
+	"github.com/apprfs/apprfs/internal/admin/text"
 )
 
 const (
@@ -65,25 +65,17 @@ func sentence(entry *logrus.Entry) string {
 	var details []string
 	for _, name := range slices.Sorted(maps.Keys(entry.Data)) {
 		if value := entry.Data[name]; name != EventField && value != nil {
-			details = append(details, name+": "+Printable(fmt.Sprint(value)))
+			details = append(details, name+": "+text.Name(fmt.Sprint(value)))
 		}
 	}
-	text := Printable(entry.Message)
-	if first, size := utf8.DecodeRuneInString(text); size > 0 {
-		text = string(unicode.ToUpper(first)) + text[size:]
+	line := text.Line(entry.Message)
+	if first, size := utf8.DecodeRuneInString(line); size > 0 {
+		line = string(unicode.ToUpper(first)) + line[size:]
 	}
 	if len(details) > 0 {
-		text += " (" + strings.Join(details, ", ") + ")"
+		line += " (" + strings.Join(details, ", ") + ")"
 	}
-	return text
-}
-
-// Printable quotes a name that could break a line, drive a terminal or reverse the text around it.
-func Printable(name string) string {
-	if !utf8.ValidString(name) || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsGraphic(r) }) {
-		return strconv.Quote(name)
-	}
-	return name
+	return line
 }
 
 // Forward passes on the events so far, and all that follow. The function must not block or log.

@@ -3,8 +3,6 @@ package monitor
 import (
 	"errors"
 	"net/http"
-	"strconv"
-	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -12,6 +10,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/alert"
 	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/text"
 )
 
 var errNoStatus = errors.New("the pool's status cannot be read; see the daemon's log")
@@ -32,9 +31,7 @@ func family(out chan<- prometheus.Metric, kind prometheus.ValueType, name, help 
 	desc := prometheus.NewDesc("apprfs_"+name, help, labels, nil)
 	return func(value int64, labels ...string) {
 		for i, label := range labels {
-			if !utf8.ValidString(label) {
-				labels[i] = strconv.Quote(label)
-			}
+			labels[i] = text.Name(label)
 		}
 		out <- prometheus.MustNewConstMetric(desc, kind, float64(value), labels...)
 	}
