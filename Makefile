@@ -9,7 +9,7 @@ export CGO_ENABLED := 0
 # The same flag everywhere lets tests, tools and packages share what is compiled.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
-.PHONY: build try demo bench bench-disks test quick system-packages compile check lint s3-server clean
+.PHONY: nas build try demo bench bench-disks test quick system-packages compile check lint s3-server clean
 
 build:
 	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/apprfs ./cmd/apprfs
@@ -22,6 +22,12 @@ try: build
 demo: build
 	hack/need.sh fuse3 ffmpeg
 	hack/demo.sh $(if $(CLIP),'$(CLIP)')
+
+nas:
+	hack/need.sh mmdebstrap qemu-system-x86 e2fsprogs
+	rm -rf bin/nas/dist
+	$(MAKE) package ARCHES=amd64 DIST=bin/nas/dist
+	$(AS_ROOT) hack/nas/run.sh bin/nas/dist/*.deb bin/nas
 
 bench: bin/bench
 	hack/need.sh fuse3 ffmpeg btrfs-progs mergerfs snapraid
