@@ -16,23 +16,22 @@ func (tx *Tx) Origin(n *Inode) policy.Origin {
 	return o
 }
 
-// PutOrigin stores n's origin. The caller then puts n.
+// PutOrigin stores n's origin, unless its owner implies it. The caller then puts n.
 func (tx *Tx) PutOrigin(n *Inode, o policy.Origin) {
-	if text := o.String(); text != "" || n.Ino == Root {
-		tx.PutXattr(n, OriginXattr, []byte(text))
+	if len(o.Floors) > 0 || o.Policy != "" && o.Setter != policy.User(n.UID) {
+		tx.PutXattr(n, OriginXattr, []byte(o.String()))
 	} else {
 		tx.DeleteXattr(n, OriginXattr)
 	}
 }
 
 // NoteOrigins records that policies are applied with regard to who set them, and reports whether that is news. The
-// mark is that the root has an origin, if only an empty one.
+// mark is an attribute of inode 0, which no release shows.
 func (tx *Tx) NoteOrigins() (news bool) {
-	root := tx.NeedInode(Root)
-	if tx.Xattr(root, OriginXattr) != nil {
+	mark := xattrKey(&Inode{}, OriginXattr)
+	if tx.kv.Get(mark) != nil {
 		return false
 	}
-	tx.PutOrigin(root, tx.Origin(root))
-	tx.PutInode(root)
+	tx.kv.Put(mark, []byte{})
 	return true
 }

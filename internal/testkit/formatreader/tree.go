@@ -97,11 +97,13 @@ func (p *Pool) walk(tree map[string]Inode, at string, dir Inode) error {
 	return nil
 }
 
-// Xattrs returns an inode's extended attributes.
+// Xattrs returns an inode's extended attributes, as programs see them.
 func (p *Pool) Xattrs(ino Ino) map[string][]byte {
 	all := map[string][]byte{}
 	for _, k := range p.Keys('x', uint64(ino)) {
-		all[k[9:]] = p.values[k]
+		if name := k[9:]; name != "trusted.apprfs.origin" {
+			all[name] = p.values[k]
+		}
 	}
 	return all
 }
