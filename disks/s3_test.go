@@ -132,15 +132,9 @@ func TestLastingFaultsLoseTheDiskAndNeverLookLikeAnEmptyOne(t *testing.T) {
 			t.Run(want, func(t *testing.T) {
 				proxy := s3test.Before(t, server)
 				timeout := map[string]string{"stopped answering": "timeout=3s", "SlowDown": "timeout=9s"}[want]
-				var d *disks.Disk
-				// With so short a time-out, a busy machine may fail to open a sound store.
-				for tries := 0; d == nil; tries++ {
-					var err error
-					if d, err = disks.Open(disks.OpenAny, proxy.Disk("d", timeout), false, disks.DefaultDeadline); tries > 20 {
-						t.Fatal(err)
-					}
-				}
-				defer d.Close()
+				// The proxy says itself that there is no lease, since a busy server may miss so short a time-out.
+				proxy.SetHook(s3test.Refuse(404, "NoSuchKey"))
+				d := openRemote(t, proxy.Disk("d", timeout))
 				proxy.SetHook(fault)
 				_, err := d.List(disks.LogDir)
 				_, _, unlabelled := d.ReadLabel()

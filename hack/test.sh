@@ -36,7 +36,10 @@ mount_tests() {
 	export APPRFS_TEST_BINARY=$work/apprfs
 	# The longest start first, so that the others fill the time beside them.
 	local names longest='^Test(LargePool|EveryWayToLoseDisks|PackagesAndClone)$'
-	names=$("$work/tests" -test.list "$1" | grep -v '^Benchmark')
+	if ! names=$("$work/tests" -test.list "$1" | grep -v '^Benchmark'); then
+		echo "no test matches $1" >&2
+		return 1
+	fi
 	{ grep -E "$longest" <<<"$names" || true; grep -vE "$longest" <<<"$names" || true; } |
 		"${as_root[@]}" xargs -n 1 -P 5 hack/test.sh --mount-test "$work/tests"
 }

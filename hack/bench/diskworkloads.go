@@ -59,7 +59,7 @@ func (w diskWorkload) smallIO() {
 		w.random(randomWrite, "big", true)
 	}
 	if w.has("tree") {
-		w.tree()
+		w.tree(nil) // the simulator's own FUSE requests would be counted too
 	}
 }
 

@@ -116,7 +116,7 @@ func (p *peers) work(t *rig.Trial, s system) {
 		w.mixed(alone)
 	}
 	if p.has("tree") {
-		w.tree()
+		w.tree(fuseRequests)
 	}
 	if p.has("video") {
 		w.video()

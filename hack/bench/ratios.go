@@ -27,6 +27,9 @@ func ownRatio(what string, m, base rig.Measure) ratio {
 }
 
 func printRatios(title string, t *rig.Table, columns []string, ratios []ratio) {
+	if len(columns) == 0 {
+		return
+	}
 	rig.Header(append([]string{title}, columns...)...)
 	for _, r := range ratios {
 		var cells []string

@@ -177,7 +177,8 @@ func (w workload) mixed(alone float64) {
 
 func milliseconds(d time.Duration) float64 { return 1000 * d.Seconds() }
 
-func (w workload) tree() {
+// tree also counts requests, as the events that it is given.
+func (w workload) tree(requests []tracepoint) {
 	eachTree := func(do func(dir string) error) rig.Step {
 		return func() (err error) {
 			for i := 0; i < w.trees && err == nil; i++ {
@@ -188,11 +189,11 @@ func (w workload) tree() {
 	}
 	files := float64(w.trees * w.in.treeFiles)
 	w.Do(eachTree(func(dir string) error { return os.Mkdir(dir, 0o755) }))
-	stop := w.count(unpackAsks, fuseRequests)
+	stop := w.count(unpackAsks, requests)
 	w.Record(unpack, w.Seconds(eachTree(func(dir string) error { return rig.Run("tar", "-C", dir, "-xf", w.in.tarball) }), w.protect))
 	stop(files)
 	w.cold()
-	stop = w.count(readAsks, fuseRequests)
+	stop = w.count(readAsks, requests)
 	w.Record(readSmall, w.Seconds(eachTree(readTree)))
 	stop(files)
 	w.Do(w.settle)
