@@ -69,7 +69,19 @@ func (w *ward) wantAllExact() {
 	}
 }
 
+// status waits until the counts of files are up to date, as on a busy machine they may not be at once.
 func (w *ward) status() control.Status {
+	w.T.Helper()
+	w.Pool.Members.Check()
+	w.until("the files are counted", func() bool {
+		census, err := w.Tender.Census()
+		w.Must(err)
+		return !census.Stale
+	})
+	return w.statusNow()
+}
+
+func (w *ward) statusNow() control.Status {
 	w.T.Helper()
 	s, err := control.StatusOf(w.Pool, w.Tender)
 	w.Must(err)
@@ -151,7 +163,7 @@ func (w *ward) until(what string, ok func() bool) {
 	w.T.Helper()
 	for deadline := time.Now().Add(3 * time.Minute); !ok(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			w.T.Fatalf("gave up waiting until %s: %+v", what, w.status())
+			w.T.Fatalf("gave up waiting until %s: %+v", what, w.statusNow())
 		}
 	}
 }
