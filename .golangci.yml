@@ -19,7 +19,7 @@ linters:
     depguard:
       rules:
         fuse-stays-in-fs:
-          files: ["$all", "!**/fs/*.go", "!**/tests/**", "!**/hack/bench/spindle/*.go"]
+          files: ["$all", "!**/fs/*.go", "!**/tests/**", "!**/hack/bench/internal/spindle/*.go"]
           deny:
             - { pkg: github.com/hanwen/go-fuse, desc: only fs knows FUSE }
         bottom:

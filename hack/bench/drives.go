@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
-	"github.com/apprfs/apprfs/hack/bench/spindle"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/spindle"
 )
 
 // drives are six hard disks, real or simulated.

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 )
 
 // inputs are the files that are copied into each filesystem. They are made once.

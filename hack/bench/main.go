@@ -7,12 +7,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/apprfs/apprfs/hack/bench/codes"
-	"github.com/apprfs/apprfs/hack/bench/costs"
-	"github.com/apprfs/apprfs/hack/bench/heal"
-	"github.com/apprfs/apprfs/hack/bench/heat"
-	"github.com/apprfs/apprfs/hack/bench/quality"
-	"github.com/apprfs/apprfs/hack/bench/spindle"
+	"github.com/apprfs/apprfs/hack/bench/internal/codes"
+	"github.com/apprfs/apprfs/hack/bench/internal/costs"
+	"github.com/apprfs/apprfs/hack/bench/internal/heal"
+	"github.com/apprfs/apprfs/hack/bench/internal/heat"
+	"github.com/apprfs/apprfs/hack/bench/internal/quality"
+	"github.com/apprfs/apprfs/hack/bench/internal/spindle"
 )
 
 func main() {

@@ -5,7 +5,7 @@ import (
 	"math"
 	"strings"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 )
 
 // ratio is the speed in one of our columns over another speed. It is NaN if either was not measured.

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
 

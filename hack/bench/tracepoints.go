@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 	"github.com/apprfs/apprfs/internal/pool/heat"
 	"github.com/apprfs/apprfs/internal/tend"
 )

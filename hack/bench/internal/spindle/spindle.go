@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 )
 
 // Drives is a set of simulated hard disks.

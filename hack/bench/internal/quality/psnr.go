@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/apprfs/apprfs/hack/bench/rig"
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
 
