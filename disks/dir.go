@@ -245,8 +245,7 @@ func (d *dir) Remove(name string) error {
 }
 
 func (d *dir) Usage() (Usage, error) {
-	var st unix.Statfs_t
-	err := d.at("statfs", ".", func(top int) error { return unix.Fstatfs(top, &st) })
+	st, err := d.statfs()
 	return Usage{Total: int64(st.Blocks) * st.Frsize, Free: int64(st.Bavail) * st.Frsize}, err
 }
 

@@ -73,10 +73,15 @@ func (d *Disk) lose(why error) {
 	notify()
 }
 
-// Trial reports whether a small file can be written and synced, or fails only for lack of room.
+// Trial reports whether a small file can be written and synced, or fails only for lack of room. On an object
+// store that has refused data it also tests whether the quota still holds.
 func (d *Disk) Trial() bool {
 	const name = "apprfs.label" + Unfinished // a leftover of this name does not make a directory non-empty
+	defer d.spaceChanged()
 	err := d.run(func() error {
+		if d.Remote() && d.store.tally.knownQuota() > 0 && d.Writable() {
+			return d.store.probeQuota()
+		}
 		w, err := d.backend.Create(name)
 		if err != nil {
 			return err

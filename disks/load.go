@@ -29,6 +29,9 @@ type gauge struct {
 	measuring   chan struct{} // closed when the measurement under way ends
 	measuringAt time.Time
 
+	countsInodes bool
+	freeInodes   int64
+
 	pace   time.Duration // moving average of the time per MiB
 	paceAt time.Time
 	took   time.Duration // moving average of the time of a transfer
@@ -72,10 +75,15 @@ func (d *Disk) Usage() Usage {
 // measure skips the queue: it does no I/O, so it need not wait behind any.
 func (d *Disk) measure() {
 	usage, err := d.backend.Usage()
+	var inodes int64
+	counter, counts := d.backend.(inodeCounter)
+	if counts && err == nil {
+		inodes, err = counter.FreeInodes()
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if err == nil {
-		d.gauge.usage = usage
+		d.gauge.usage, d.gauge.countsInodes, d.gauge.freeInodes = usage, counts, inodes
 	}
 	close(d.gauge.measuring)
 	d.gauge.measuring, d.gauge.usageAt = nil, time.Now()

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/disks/internal/bucket"
@@ -48,6 +49,7 @@ func OpenAny(path string, create bool) (Backend, error) {
 		return nil, err
 	}
 	b.tally.assume(found.Used)
+	b.tally.assumeQuota(found.Quota)
 	return b, nil
 }
 
@@ -75,8 +77,13 @@ func (b *s3) put(name, class string, replaced int64, parts ...[]byte) error {
 		return fmt.Errorf("%s has reached its capacity: %w", b.client.Address, err)
 	}
 	err := b.client.Put(name, bucket.Terms{Class: class}, parts...)
-	if err != nil {
-		b.tally.remove(name, growth)
+	if err == nil {
+		b.tally.noteStored()
+		return nil
+	}
+	b.tally.remove(name, growth)
+	if errors.Is(err, syscall.ENOSPC) {
+		b.tally.noteRefused()
 	}
 	return err
 }

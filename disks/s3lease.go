@@ -19,6 +19,7 @@ import (
 
 const (
 	leaseName = "apprfs.lease"
+	leaseSize = 512
 	// claimPoll is how often a claimant looks for the holder's answer.
 	claimPoll = 200 * time.Millisecond
 )
@@ -47,6 +48,8 @@ type leaseRecord struct {
 	// Used is the bytes on the disk, and Counted says that it is exact.
 	Used    int64 `json:"used"`
 	Counted bool  `json:"counted,omitempty"`
+	// Quota is what the store held when it last refused to take more.
+	Quota int64 `json:"quota,omitempty"`
 	// Nonce gives each put an ETag of its own.
 	Nonce string `json:"nonce"`
 }
@@ -136,6 +139,7 @@ func (l *lease) mine() leaseRecord {
 	r := leaseRecord{Seconds: int64((l.client.Lease + time.Second - 1) / time.Second)}
 	r.Host, _ = os.Hostname() // it is only shown
 	r.Used, _ = l.tally.total()
+	r.Quota = l.tally.knownQuota()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if r.Holder = l.token; l.beacon != nil {
@@ -150,11 +154,13 @@ func (l *lease) write(r leaseRecord, over bucket.Version) error {
 	if err != nil {
 		return err
 	}
-	if err = l.client.Put(leaseName, bucket.Terms{Over: over}, b); errors.Is(err, bucket.ErrUnsupported) {
+	// With one length for all, a store that is at its quota can still replace it.
+	b = fmt.Appendf(nil, "%-*s", leaseSize, b)
+	if err = l.putLease(bucket.Terms{Over: over}, b); errors.Is(err, bucket.ErrUnsupported) {
 		l.mu.Lock()
 		l.ignored = true
 		l.mu.Unlock()
-		return l.client.Put(leaseName, bucket.Terms{}, b)
+		return l.putLease(bucket.Terms{}, b)
 	} else if errors.Is(err, bucket.ErrChanged) {
 		// The callers try again for as long as it changes.
 		if _, now, unread := l.client.Get(leaseName, false); unread == nil && now == over {

@@ -3,6 +3,7 @@ package disks
 import (
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/apprfs/apprfs/disks/internal/bucket"
 )
@@ -18,6 +19,21 @@ type tally struct {
 	counting bool
 	sum      int64
 	reached  string
+	// quota is what the store held when it last refused more, or 0. probed is when that was last put to the test.
+	quota  int64
+	probed time.Time
+}
+
+func (t *tally) assumeQuota(quota int64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.quota = max(0, quota)
+}
+
+func (t *tally) knownQuota() int64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.quota
 }
 
 func (t *tally) assume(used int64) {
@@ -34,7 +50,11 @@ func (t *tally) total() (used int64, exact bool) {
 
 func (t *tally) usage() Usage {
 	used, _ := t.total()
-	return Usage{Total: t.capacity, Free: max(0, t.capacity-used)}
+	size := t.capacity
+	if quota := t.knownQuota(); quota > 0 {
+		size = min(size, quota)
+	}
+	return Usage{Total: size, Free: max(0, size-used)}
 }
 
 // add refuses past the capacity, except for the journal: deleting must stay possible after it has been lowered.

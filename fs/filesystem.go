@@ -85,7 +85,7 @@ func (f *filesystem) status(err error) fuse.Status {
 func (f *filesystem) StatFs(_ cancel, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	// An inode takes about this much of the journal on each disk.
 	const unit, perInode = 4096, 512
-	space := f.pool.Space()
+	space := f.pool.Available()
 	var inodes int64
 	err := f.pool.DB.View(func(tx *meta.Tx) error {
 		inodes = tx.Counters().Inodes

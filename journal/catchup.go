@@ -1,22 +1,15 @@
 package journal
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/disks"
 )
-
-// noise returns bytes that a compressing filesystem cannot store in less room.
-func noise(n int) []byte {
-	b := make([]byte, n)
-	rand.Read(b)
-	return b
-}
 
 // Admit checks that a disk that has turned up has no changes of its own, and lets the journal read from it.
 func (j *Journal) Admit(d *disks.Disk) error {
@@ -94,9 +87,14 @@ func (l *replicatedLog) enlist() error {
 	joining, files := l.absent(l.members), l.allFiles()
 	started, failures := make([]*replica, len(joining)), make([]error, len(joining))
 	each(joining, func(i int, d *disks.Disk) {
-		if _, err := catchUp(d, l.sources, files, false); err == nil {
-			got, _ := d.ReadAt(ballastName, make([]byte, 1), ballastSize-1)
-			started[i] = startReplica(d, got == 1)
+		b := findBallast(d)
+		_, err := catchUp(d, l.sources, files, false)
+		// A disk that the quorum can do without keeps its ballast until it is needed.
+		for errors.Is(err, syscall.ENOSPC) && len(l.replicas) < l.quorum && b.dropOne(l.segment.Size, l.priority) {
+			_, err = catchUp(d, l.sources, files, false)
+		}
+		if err == nil {
+			started[i] = startReplica(d, b, l.refused[d])
 		} else if d.Writable() {
 			failures[i] = fmt.Errorf("%s: %w", d.Path, err)
 		}
@@ -104,6 +102,7 @@ func (l *replicatedLog) enlist() error {
 	for _, r := range started {
 		if r != nil {
 			l.replicas, l.open = append(l.replicas, r), false
+			delete(l.refused, r.disk)
 			if !slices.Contains(l.sources, r.disk) {
 				l.sources = append(slices.Clip(l.sources), r.disk)
 			}
@@ -162,7 +161,7 @@ func copyFile(to *disks.Disk, sources []*disks.Disk, f file) error {
 func removeOthers(d *disks.Disk, entries []disks.Entry, keep []file) error {
 	for _, e := range entries {
 		name := Dir + "/" + e.Name
-		if name != ballastName && !slices.ContainsFunc(keep, func(f file) bool { return f.ID.base() == e.Name }) {
+		if !isBallast(name) && !slices.ContainsFunc(keep, func(f file) bool { return f.ID.base() == e.Name }) {
 			if err := d.Remove(name); err != nil {
 				return err
 			}

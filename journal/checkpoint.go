@@ -49,14 +49,11 @@ func (j *Journal) checkpoint() error {
 	l := j.log
 	j.logMu.Lock()
 	err := j.Lagging()
-	if err == nil {
-		err = l.prepare()
-	}
-	if err == nil {
-		err = l.roll(l.allFiles())
-	}
 	if j.index == nil {
 		err = errUnreadable
+	}
+	if err == nil {
+		err = j.beginCheckpoint()
 	}
 	if err != nil {
 		j.logMu.Unlock()
@@ -84,11 +81,14 @@ func (j *Journal) checkpoint() error {
 		return err
 	}
 	since := slices.DeleteFunc(l.allFiles(), func(f file) bool { return f.ID.compare(first) < 0 })
-	if err := l.roll(append([]file{made}, since...)); err != nil {
+	l.priority = freesRoom
+	defer func() { l.priority = routine }()
+	if err := l.roll(append([]file{made}, since...), 0); err != nil {
 		return err
 	}
-	keep := l.allFiles()
+	keep, plan := l.allFiles(), l.ballastPlan()
 	_, _ = l.broadcast(func(r *replica) error { // a disk that fails here is dropped, and nothing depends on it
+		r.plan = &plan
 		entries, err := r.disk.List(Dir)
 		if err != nil {
 			return err
@@ -97,6 +97,53 @@ func (j *Journal) checkpoint() error {
 	})
 	l.drain()
 	return nil
+}
+
+// beginCheckpoint ends the newest segment, and makes room for the checkpoint. That gives back more than it takes, so
+// it may use the ballast; but only if it is sure to fit. The caller holds logMu.
+func (j *Journal) beginCheckpoint() error {
+	l := j.log
+	if err := l.prepare(0); err != nil {
+		return err
+	}
+	size := l.size()
+	need := room{bytes: size.Checkpoint + size.Log, inodes: 3}
+	cramped := slices.ContainsFunc(l.replicas, func(r *replica) bool { return !roomOn(r.disk).covers(need) })
+	if !cramped {
+		return l.roll(l.allFiles(), 0)
+	}
+	l.priority = freesRoom
+	defer func() { l.priority = routine }()
+	// The cheap test comes first, since measuring reads the whole index.
+	const leastPerKey, segments = 10, 2 * smallPieceSize
+	need.bytes = int64(l.totals.keys) * leastPerKey
+	if err := l.checkRoom(need, len(l.replicas)); err != nil {
+		return err
+	}
+	bytes, err := j.index.checkpointSize()
+	if err != nil {
+		return err
+	}
+	need.bytes = bytes + segments
+	if err := l.checkRoom(need, len(l.replicas)); err != nil {
+		return err
+	} else if err := l.roll(l.allFiles(), 0); err != nil {
+		return err
+	}
+	_, _ = l.broadcast(func(r *replica) error { // writing the checkpoint reports what is lacking
+		r.ballast.makeRoom(room{bytes, 1}, freesRoom)
+		return nil
+	})
+	l.drain()
+	return nil
+}
+
+func (x *index) checkpointSize() (bytes int64, err error) {
+	const lengths = 6
+	snap := x.snapshot()
+	defer snap.release()
+	_, err = snap.sum(func(c change) { bytes += int64(len(c.key) + len(c.value) + lengths) })
+	return bytes, err
 }
 
 // writeCheckpoint fails if the index does not add up to want, or if a disk that still works could not take it.

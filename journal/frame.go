@@ -29,7 +29,11 @@ func frameSum(id fileID, off int64, payload []byte) uint64 {
 
 // newFrame returns the frame that follows the bytes of f, around what payload appends.
 func newFrame(f file, payload func([]byte) []byte) []byte {
-	frame := payload(make([]byte, frameHeader))
+	return sealFrame(payload(make([]byte, frameHeader)), f)
+}
+
+// sealFrame fills in the header of a frame that follows the bytes of f.
+func sealFrame(frame []byte, f file) []byte {
 	copy(frame, frameMagic)
 	binary.LittleEndian.PutUint32(frame[4:], uint32(len(frame)-frameHeader))
 	binary.LittleEndian.PutUint64(frame[8:], frameSum(f.ID, f.Size, frame[frameHeader:]))

@@ -122,7 +122,11 @@ func (j *Journal) commit() error {
 	if err != nil {
 		return err
 	}
-	logged, err := j.log.append(next)
+	prio := routine
+	if next.totals.keys < j.index.totals.keys {
+		prio = freesRoom
+	}
+	logged, err := j.log.append(next, prio)
 	if !logged {
 		return err
 	} else if full != nil {
@@ -131,16 +135,22 @@ func (j *Journal) commit() error {
 		j.Exclusively(func() { j.logged = true })
 		return err
 	}
-	if failed := j.index.apply(next.changes); failed != nil {
-		// The batch stays frozen, over the half-changed index; logging it again is harmless.
-		return fmt.Errorf("%w: %w", errUnreadable, failed)
+	if failed := j.applyLogged(next); failed != nil {
+		return failed // the batch stays frozen, over the half-changed index; logging it again is harmless
 	}
-	j.index.totals = next.totals
 	j.lag.Store(nil)
 	j.mu.Lock()
 	j.frozen = &layer{}
 	j.mu.Unlock()
 	return err
+}
+
+func (j *Journal) applyLogged(next batch) error {
+	if err := j.index.apply(next.changes); err != nil {
+		return fmt.Errorf("%w: %w", errUnreadable, err)
+	}
+	j.index.totals = next.totals
+	return nil
 }
 
 // Lagging returns why committed changes are held in memory, and not in the index, if they are.

@@ -163,7 +163,7 @@ func TestEachCopyMayBeDamagedElsewhere(t *testing.T) {
 	for _, i := range everyDisk {
 		for name, size := range b.rack.Files(diskPath(i)) {
 			// A file of one frame cannot be damaged in four places.
-			if name != ballastName && (i < 3 || size > 5000) {
+			if name != firstPiece && (i < 3 || size > 5000) {
 				b.rack.Flip(diskPath(i), name, (size-1)*int64(i)/3)
 			}
 		}

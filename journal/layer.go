@@ -1,6 +1,10 @@
 package journal
 
-import "github.com/tidwall/btree"
+import (
+	"bytes"
+
+	"github.com/tidwall/btree"
+)
 
 // entryOverhead is roughly what a change costs in memory beyond its bytes.
 const entryOverhead = 96
@@ -30,6 +34,13 @@ func (l *layer) set(key string, value []byte) (old []byte, had bool) {
 func (l *layer) unset(key string) {
 	if old, had := l.tree.Delete(key); had {
 		l.bytes -= cost(key, old)
+	}
+}
+
+// dropIfEqual removes a change that has been committed by other means.
+func (l *layer) dropIfEqual(c change) {
+	if value, had := l.tree.Get(c.key); had && (value == nil) == (c.value == nil) && bytes.Equal(value, c.value) {
+		l.unset(c.key)
 	}
 }
 

@@ -37,6 +37,11 @@ type replicatedLog struct {
 	open      bool
 	owed      bool // the newest batch is on too few disks
 	retriedAt time.Time
+
+	priority priority // of the write under way
+	loan     int64
+	// refused holds the disks whose last replica failed for lack of room, whatever they claim to have.
+	refused map[*disks.Disk]bool
 }
 
 func (l *replicatedLog) tip() file { return l.segment }
@@ -49,12 +54,28 @@ func (l *replicatedLog) allFiles() []file {
 }
 
 // append logs a batch. If it returns true with an error, the batch is logged but on too few disks.
-func (l *replicatedLog) append(t batch) (logged bool, err error) {
-	if err := l.prepare(); err != nil {
+func (l *replicatedLog) append(t batch, prio priority) (logged bool, err error) {
+	l.priority = prio
+	defer func() { l.priority = routine }()
+	logged, err = l.tryAppend(t)
+	// Another program may have taken the room since it was measured. The next segment is then made of ballast.
+	if !logged && prio == freesRoom && len(l.refused) > 0 {
+		return l.tryAppend(t)
+	}
+	return logged, err
+}
+
+func (l *replicatedLog) tryAppend(t batch) (logged bool, err error) {
+	frame := t.append(make([]byte, frameHeader))
+	if err := l.prepare(int64(len(frame))); err != nil {
 		return false, err
 	}
-	frame := newFrame(l.segment, t.append)
-	held, err := l.broadcast(func(r *replica) error { return r.write(frame) })
+	sealFrame(frame, l.segment)
+	prio, plan := l.priority, l.ballastPlan()
+	held, err := l.broadcast(func(r *replica) error {
+		r.plan = &plan
+		return r.write(frame, prio)
+	})
 	if held == 0 {
 		return false, err
 	}
@@ -67,7 +88,7 @@ func (l *replicatedLog) append(t batch) (logged bool, err error) {
 // makeGood gets the newest batch onto a quorum, or onto every disk that still works.
 func (l *replicatedLog) makeGood() error {
 	for tries := 0; l.owed; tries++ {
-		if err := l.prepare(); err != nil {
+		if err := l.prepare(0); err != nil {
 			return err
 		}
 		if l.owed = !l.open; l.owed && tries > len(l.members) {
@@ -77,8 +98,8 @@ func (l *replicatedLog) makeGood() error {
 	return nil
 }
 
-// prepare makes the newest segment ready for a batch.
-func (l *replicatedLog) prepare() error {
+// prepare makes the newest segment ready for a frame of some size.
+func (l *replicatedLog) prepare(frame int64) error {
 	if l.closed || l.holes > 0 {
 		return errNoDisk
 	}
@@ -91,14 +112,25 @@ func (l *replicatedLog) prepare() error {
 	if err := l.permitted(); err != nil {
 		return err
 	}
-	if l.open && l.segment.Size < l.segmentLimit() {
+	rolls := !l.open || l.segment.Size >= l.segmentLimit()
+	if rolls || l.mayBeCramped(frame) {
+		need := room{bytes: frame}
+		if rolls {
+			need.inodes = 1
+		}
+		if err := l.checkRoom(need, l.quorum); err != nil {
+			return err
+		}
+		rolls = rolls || l.needsBallast(frame)
+	}
+	if !rolls {
 		return nil
 	}
-	return l.roll(l.allFiles())
+	return l.roll(l.allFiles(), frame)
 }
 
-// roll starts a segment that names files as all that went before.
-func (l *replicatedLog) roll(files []file) error {
+// roll starts a segment that names files as all that went before, with room for so many bytes of frames.
+func (l *replicatedLog) roll(files []file, expected int64) error {
 	next, h := l.segment.ID, l.head
 	next.Number++
 	h.files = files
@@ -110,7 +142,8 @@ func (l *replicatedLog) roll(files []file) error {
 	}
 	frame := newFrame(file{ID: next}, h.append)
 	l.open = true
-	if held, err := l.broadcast(func(r *replica) error { return r.begin(next, frame) }); held == 0 {
+	prio := l.priority
+	if held, err := l.broadcast(func(r *replica) error { return r.begin(next, frame, expected, prio) }); held == 0 {
 		return err
 	}
 	l.head, l.segment = h, file{next, int64(len(frame))}
@@ -123,7 +156,7 @@ func (l *replicatedLog) roll(files []file) error {
 		if err := l.shortfall(); err != nil {
 			return err
 		}
-		return l.roll(l.allFiles())
+		return l.roll(l.allFiles(), expected)
 	}
 	return nil
 }
@@ -177,6 +210,12 @@ func (l *replicatedLog) broadcast(op func(*replica) error) (held int, err error)
 func (l *replicatedLog) prune() {
 	l.replicas = slices.DeleteFunc(l.replicas, func(r *replica) bool {
 		drop := r.failed.Load() || !r.disk.Writable() || !slices.Contains(l.members, r.disk)
+		if r.full.Load() && drop {
+			if l.refused == nil {
+				l.refused = map[*disks.Disk]bool{}
+			}
+			l.refused[r.disk] = true
+		}
 		if drop {
 			r.stop()
 			l.open = false

@@ -1,19 +1,15 @@
 package journal
 
 import (
+	"errors"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/apprfs/apprfs/disks"
 )
 
-const (
-	// maxLag is how many batches a slow disk may fall behind before commits wait for it.
-	maxLag = 4
-
-	// The ballast is room set aside, so that deletes can be logged after something else has filled the disk.
-	ballastName = Dir + "/ballast"
-	ballastSize = 64 << 10
-)
+// maxLag is how many batches a slow disk may fall behind before commits wait for it.
+const maxLag = 4
 
 // replica appends to one disk's copy of the journal, in order, at that disk's own pace.
 type replica struct {
@@ -21,11 +17,20 @@ type replica struct {
 	capacity int64
 	queue    chan task
 	stopped  chan struct{}
-	failed   atomic.Bool
+	ballast  *ballast
+	// failed ends the replica, and full says that it was for lack of room.
+	failed, full atomic.Bool
+	// ample says that the disk had plenty of room at the last write.
+	ample atomic.Bool
+	// prepaid is how much more the segment can take in blocks that were ballast.
+	prepaid atomic.Int64
 
 	// Only the replica's goroutine uses these.
-	segment    disks.Writer
-	hasBallast bool
+	segment disks.Writer
+	// refused makes the first segment of ballast: a disk under a quota refuses writes while it shows room.
+	refused bool
+	// plan is set by a batch, and met once that has been acknowledged.
+	plan *ballastPlan
 }
 
 type task struct {
@@ -33,9 +38,9 @@ type task struct {
 	answer chan<- error
 }
 
-func startReplica(d *disks.Disk, hasBallast bool) *replica {
+func startReplica(d *disks.Disk, b *ballast, refused bool) *replica {
 	r := &replica{
-		disk: d, capacity: d.Usage().Total, hasBallast: hasBallast,
+		disk: d, capacity: d.Usage().Total, ballast: b, refused: refused,
 		queue: make(chan task, maxLag), stopped: make(chan struct{}),
 	}
 	go r.serve()
@@ -50,10 +55,15 @@ func (r *replica) serve() {
 		// After one failure the copy has a gap, so nothing more may be added to it.
 		if err == nil {
 			if err = t.op(r); err != nil {
+				r.full.Store(errors.Is(err, syscall.ENOSPC))
 				r.failed.Store(true)
 			}
 		}
 		t.answer <- err
+		if r.plan != nil && err == nil {
+			r.ballast.adjust(*r.plan)
+		}
+		r.plan = nil
 	}
 }
 
@@ -69,29 +79,49 @@ func (r *replica) closeSegment() {
 	}
 }
 
-func (r *replica) begin(id fileID, head []byte) (err error) {
-	r.closeSegment()
-	r.trimBallast(len(head))
-	if r.segment, err = r.disk.Create(id.path()); err != nil {
-		return err
+// begin starts a segment, in which so many bytes are expected to follow the head.
+func (r *replica) begin(id fileID, head []byte, expected int64, prio priority) error {
+	need := room{int64(len(head)) + expected, 1}
+	cramped := r.refused || !roomOn(r.disk).covers(need)
+	r.refused = false
+	err := r.startSegment(id, head, need.bytes, cramped, prio)
+	if errors.Is(err, syscall.ENOSPC) && !cramped {
+		err = r.startSegment(id, head, need.bytes, true, prio)
 	}
-	return r.write(head)
+	return err
+}
+
+func (r *replica) startSegment(id fileID, head []byte, size int64, ofBallast bool, prio priority) (err error) {
+	r.closeSegment()
+	r.prepaid.Store(0)
+	var old piece
+	var reused bool
+	if ofBallast {
+		old, ofBallast = r.ballast.take(size, prio)
+	}
+	if ofBallast {
+		r.segment, reused, err = r.disk.Recycle(old.name, id.path())
+	} else {
+		r.segment, err = r.disk.Create(id.path())
+	}
+	if err != nil {
+		return err
+	} else if reused {
+		r.prepaid.Store(old.size)
+	}
+	return r.write(head, prio)
 }
 
 // write syncs each frame before the next is begun, so only the last frame of a copy can be torn.
-func (r *replica) write(frame []byte) error {
-	r.trimBallast(len(frame))
+func (r *replica) write(frame []byte, prio priority) error {
+	size, prepaid := int64(len(frame)), r.prepaid.Load()
+	r.ample.Store(r.disk.Usage().Free >= size+ampleRoom)
+	if prepaid < size && !r.ample.Load() {
+		r.ballast.makeRoom(room{bytes: size - prepaid}, prio)
+	}
+	r.prepaid.Store(max(0, prepaid-size))
 	if err := r.segment.Write(frame); err != nil {
 		return err
 	}
 	return r.segment.Sync()
-}
-
-func (r *replica) trimBallast(need int) {
-	switch free := r.disk.Usage().Free - int64(need); {
-	case r.hasBallast && free < ballastSize:
-		r.hasBallast = r.disk.Remove(ballastName) != nil
-	case !r.hasBallast && free > 4*ballastSize:
-		r.hasBallast = r.disk.Write(ballastName, func(w disks.Writer) error { return w.Write(noise(ballastSize)) }) == nil
-	}
 }

@@ -13,9 +13,11 @@ import (
 //
 // Values must not be modified, neither those returned nor those given.
 type Tx struct {
-	j        *Journal
-	writable bool
-	undo     []undo
+	j *Journal
+	// The keys are those of the index, under two layers of changes. The transaction's own go to the newer.
+	newer, older *layer
+	writable     bool
+	undo         []undo
 }
 
 type undo struct {
@@ -30,7 +32,7 @@ func (j *Journal) View(fn func(*Tx) error) error {
 	return j.mending(func() (*index, error) {
 		j.mu.RLock()
 		defer j.mu.RUnlock()
-		return j.index, (&Tx{j: j}).run(fn)
+		return j.index, (&Tx{j: j, newer: j.pending, older: j.frozen}).run(fn)
 	})
 }
 
@@ -39,7 +41,7 @@ func (j *Journal) Update(fn func(*Tx) error) error {
 	return j.mending(func() (*index, error) {
 		j.mu.Lock()
 		defer j.mu.Unlock()
-		return j.index, (&Tx{j: j, writable: true}).run(fn)
+		return j.index, (&Tx{j: j, newer: j.pending, older: j.frozen, writable: true}).run(fn)
 	})
 }
 
@@ -58,9 +60,9 @@ func (tx *Tx) run(fn func(*Tx) error) (err error) {
 		}
 		for _, u := range slices.Backward(tx.undo) {
 			if u.had {
-				tx.j.pending.set(u.key, u.value)
+				tx.newer.set(u.key, u.value)
 			} else {
-				tx.j.pending.unset(u.key)
+				tx.newer.unset(u.key)
 			}
 		}
 		if r := recover(); r != nil {
@@ -94,10 +96,10 @@ func (tx *Tx) index() *index {
 
 // Get returns the value of key, or nil if it has none.
 func (tx *Tx) Get(key string) []byte {
-	if value, ok := tx.j.pending.tree.Get(key); ok {
+	if value, ok := tx.newer.tree.Get(key); ok {
 		return value
 	}
-	if value, ok := tx.j.frozen.tree.Get(key); ok {
+	if value, ok := tx.older.tree.Get(key); ok {
 		return value
 	}
 	value, err := tx.index().get(key)
@@ -120,14 +122,14 @@ func (tx *Tx) set(key string, value []byte) {
 	if !tx.writable {
 		panic("journal: change within View")
 	}
-	old, had := tx.j.pending.set(key, value)
+	old, had := tx.newer.set(key, value)
 	tx.undo = append(tx.undo, undo{change{key, old}, had})
 }
 
 // Amend fills in, in every uncommitted value of key, what was not known when it was put. It cannot be undone,
 // and must not run while the frozen batch is being committed with the old value.
 func (tx *Tx) Amend(key string, edit func(old []byte) []byte) {
-	for _, l := range []*layer{tx.j.frozen, tx.j.pending} {
+	for _, l := range []*layer{tx.older, tx.newer} {
 		if old, _ := l.tree.Get(key); old != nil {
 			l.set(key, edit(old))
 		}
@@ -136,8 +138,8 @@ func (tx *Tx) Amend(key string, edit func(old []byte) []byte) {
 
 // Uncommitted reports whether key has a value that is waiting to be committed, even one since replaced.
 func (tx *Tx) Uncommitted(key string) bool {
-	frozen, _ := tx.j.frozen.tree.Get(key)
-	pending, _ := tx.j.pending.tree.Get(key)
+	frozen, _ := tx.older.tree.Get(key)
+	pending, _ := tx.newer.tree.Get(key)
 	return frozen != nil || pending != nil
 }
 
@@ -147,7 +149,7 @@ func (tx *Tx) Scan(prefix, from string) iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {
 		stored := scan{x: tx.index(), prefix: prefix, at: from}
 		defer stored.close()
-		pending, frozen := tx.j.pending.tree.Iter(), tx.j.frozen.tree.Iter()
+		pending, frozen := tx.newer.tree.Iter(), tx.older.tree.Iter()
 		inPending, inFrozen := pending.Seek(from), frozen.Seek(from)
 		below, inIndex, err := stored.next()
 		for {

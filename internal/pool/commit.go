@@ -2,11 +2,13 @@ package pool
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -26,11 +28,13 @@ type committer struct {
 	changed, urgent, untidy Signal
 	flying                  sync.WaitGroup
 	begun, wrote, troubled  atomic.Bool
-	cuts                    atomic.Uint64 // commits that have begun
+	failure                 atomic.Pointer[error] // of the last commit
+	cuts                    atomic.Uint64         // commits that have begun
 
-	commitMu sync.Mutex
-	durable  uint64          // the last commit that succeeded
-	dying    []stripe.Record // freed by a batch that is not durable yet
+	commitMu       sync.Mutex
+	durable        uint64          // the last commit that succeeded
+	dying          []stripe.Record // freed by a batch that is not durable yet
+	frozenRemovals []removal
 
 	deadMu sync.Mutex
 	dead   []stripe.Record // freed for good, and waiting to be deleted
@@ -40,13 +44,17 @@ type committer struct {
 
 // Update changes the metadata for background work, and has it committed soon.
 func (p *Pool) Update(fn func(*meta.Tx) error) error {
+	return p.updateWithin(2*p.opts.changesLimit(), fn)
+}
+
+// updateWithin fails if commits do, once so many bytes of changes are waiting.
+func (p *Pool) updateWithin(most int64, fn func(*meta.Tx) error) error {
 	if p.ReadOnly != "" || p.Members.Deposed() != nil {
 		return ErrReadOnly
 	}
 	switch waiting, limit := p.DB.Uncommitted(), p.ledger.changesLimit.Load(); {
-	case waiting > 2*p.opts.changesLimit() || waiting > 2*limit && !p.troubled.Load():
-		// While commits fail, deletes are still taken, as far as memory allows: they may be the cure.
-		if err := cmp.Or(p.Commit(), p.DB.Lagging()); err != nil && waiting > 2*p.opts.changesLimit() {
+	case waiting > most || waiting > 2*limit && !p.troubled.Load():
+		if err := cmp.Or(p.Commit(), p.DB.Lagging()); err != nil && p.DB.Uncommitted() > most {
 			return err
 		}
 	case waiting > limit:
@@ -63,9 +71,14 @@ func (p *Pool) note(fn func(*meta.Tx) error) error {
 }
 
 // update changes the metadata for a program.
-func (p *Pool) update(fn func(*meta.Tx) error) error {
+func (p *Pool) update(fn func(*meta.Tx) error) error { return p.updateFor(2*p.opts.changesLimit(), fn) }
+
+// deleteLimit leaves deletes some memory when other changes have filled theirs, since they may be the cure.
+func (o *Options) deleteLimit() int64 { return 3 * o.changesLimit() }
+
+func (p *Pool) updateFor(most int64, fn func(*meta.Tx) error) error {
 	stamp(&p.lastChange)
-	return p.Update(func(tx *meta.Tx) error {
+	return p.updateWithin(most, func(tx *meta.Tx) error {
 		// Checked under the lock, so that the last commit holds every change that was accepted.
 		if p.closing {
 			return os.ErrClosed
@@ -105,8 +118,46 @@ func (p *Pool) Commit() error {
 		return nil
 	}
 	err := p.commit()
+	if errors.Is(err, syscall.ENOSPC) {
+		err = p.unjam(err)
+	}
+	p.failure.Store(&err)
 	p.troubled.Store(err != nil || p.DB.Lagging() != nil)
 	return err
+}
+
+// unjam follows a commit that found no room, and tries it again if deletes can make some.
+func (p *Pool) unjam(full error) error {
+	p.Store.RetestQuotas()
+	if p.orphans.expected() {
+		if err := p.reapWith(p.note); err != nil {
+			return err
+		} else if _, err := p.freeze(); err != nil {
+			return err
+		}
+	}
+	if found, err := p.commitDeletes(); err != nil || !found {
+		return cmp.Or(err, full)
+	}
+	err := p.commit()
+	if errors.Is(err, ErrFull) {
+		// The deletes have emptied too few stripes, and none can be compacted before this commit.
+		return p.Borrow(p.commit)
+	}
+	return err
+}
+
+// Unsaved returns why changes are waiting in memory, if they cannot be saved.
+func (p *Pool) Unsaved() (why error) {
+	if failure := p.failure.Load(); failure != nil {
+		why = *failure
+	}
+	p.DB.Exclusively(func() {
+		for _, f := range p.flights {
+			why = cmp.Or(why, f.err)
+		}
+	})
+	return cmp.Or(why, p.DB.Lagging())
 }
 
 // checkCommits fails while changes cannot be saved, so that programs stop handing over more.
@@ -135,8 +186,8 @@ func (p *Pool) commit() error {
 	if err := p.DB.Commit(); err != nil {
 		return err
 	}
-	p.durable = cut
-	if changes {
+	p.durable, p.frozenRemovals = cut, nil
+	if changes || len(p.dying) > 0 {
 		p.wrote.Store(true)
 		p.noteJournalSize()
 		p.deadMu.Lock()
@@ -165,6 +216,7 @@ func (p *Pool) freeze() (waiting []*flight, err error) {
 				p.launch(f)
 			}
 			waiting = slices.Collect(maps.Values(p.flights))
+			p.frozenRemovals = append(p.frozenRemovals, p.removals.take()...)
 		})
 		return nil
 	})

@@ -260,3 +260,21 @@ func (p *Pool) WalkDamage(ino meta.Ino, fn func(*classify.Window, conceal.Source
 		return cmp.Or(err, src.err)
 	})
 }
+
+// Underprotected reports whether some of a file's bytes are in a weaker class than its policy asks for.
+func (p *Pool) Underprotected(ino meta.Ino) (weak bool) {
+	_ = p.DB.View(func(tx *meta.Tx) error { // the work that asks meets the same failure
+		n := tx.Inode(ino)
+		if weak = false; n == nil || n.Links == 0 {
+			return nil
+		}
+		strongEnough := p.sharable(tx, n)
+		for e := range tx.Extents(n, 0, n.Mapped) {
+			if weak = !strongEnough(e); weak {
+				break
+			}
+		}
+		return nil
+	})
+	return weak
+}

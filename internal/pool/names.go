@@ -176,7 +176,7 @@ func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error
 
 // Remove takes away the name of an empty directory, or if not isDir, of anything else.
 func (p *Pool) Remove(parent meta.Ino, name string, isDir bool) error {
-	return p.update(func(tx *meta.Tx) error {
+	return p.updateFor(p.opts.deleteLimit(), func(tx *meta.Tx) error {
 		dir, err := directory(tx, parent, name)
 		if err != nil {
 			return err
@@ -188,6 +188,7 @@ func (p *Pool) Remove(parent meta.Ino, name string, isDir bool) error {
 			return err
 		}
 		touch(tx, dir, t)
+		p.removals.note(tx, removal{dir: parent, name: name, ino: n.Ino})
 		return nil
 	})
 }
@@ -275,6 +276,7 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 			if err := p.unlink(tx, to, toName, other, n.IsDir(), t); err != nil {
 				return err
 			}
+			p.removals.note(tx, removal{dir: toIno, name: toName, ino: other.Ino, heir: n.Ino})
 		}
 		tx.RemoveName(fromIno, fromName, n)
 		if err = rehome(tx, n, from, to, toName, t); err == nil && mode == Exchange {

@@ -197,6 +197,7 @@ func (p *Pool) startWriting() error {
 		p.DB.Drain()
 	}
 	p.noteJournalSize()
+	p.ledger.space = p.Space()
 	p.untidy.Raise()
 	return nil
 }

@@ -54,6 +54,8 @@ type Pool struct {
 	committer
 	intake     intake
 	ledger     ledger
+	loan       loan
+	removals   removals
 	orphans    orphans
 	windows    windowCache
 	streams    streams
@@ -144,6 +146,8 @@ func (p *Pool) finish() error {
 	}
 	if err != nil {
 		p.Log.WithError(err).Warn("everything is saved, but the next mount will search for stray shards")
+	} else if err := p.trimJournal(); err != nil {
+		p.Log.WithError(err).Warn("everything is saved, but the journal could not be shortened")
 	}
 	return nil
 }

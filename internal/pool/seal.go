@@ -153,10 +153,12 @@ func (p *Pool) launch(f *flight) {
 	split := f.class.Tier != meta.Cold
 	p.flying.Go(func() {
 		// A stripe that came out narrow would be written again.
-		rec, err := p.Store.Write(f.id, f.class.Protection(p.scheme), f.content, !split)
+		claim := stripe.Accepted
+		claim.Hurried = !split
+		rec, err := p.Store.Write(f.id, f.class.Protection(p.scheme), f.content, claim)
 		if errors.Is(err, ErrFull) && f.class.Pinned {
 			// Room was promised at the pool's parity. The stripe counts as degraded until it can be raised.
-			rec, err = p.Store.Write(f.id, meta.Class{Tier: meta.Cold}.Protection(p.scheme), f.content, true)
+			rec, err = p.Store.Write(f.id, meta.Class{Tier: meta.Cold}.Protection(p.scheme), f.content, claim)
 		}
 		if err == nil {
 			err = p.DB.Update(func(tx *meta.Tx) error {
@@ -197,5 +199,6 @@ func (p *Pool) land(f *flight) {
 
 func (p *Pool) recycle(memory *sealed) {
 	p.ledger.written(memory.Len())
+	p.ledger.expire() // a short stripe takes as many inodes as a full one, which no promise counts
 	memory.Reset()
 }

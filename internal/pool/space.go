@@ -1,8 +1,10 @@
 package pool
 
 import (
+	"errors"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -42,6 +44,15 @@ func (p *Pool) Space() stripe.Space {
 	unwritten := p.ledger.unwritten.Load()
 	space := p.SpaceFor(meta.Class{Tier: meta.Cold})
 	space.Free = max(0, space.Free-unwritten)
+	return space
+}
+
+// Available is Space as programs find it: while changes cannot be saved for lack of room, none is free.
+func (p *Pool) Available() stripe.Space {
+	space := p.Space()
+	if !space.Journal || p.troubled.Load() && errors.Is(p.Unsaved(), syscall.ENOSPC) {
+		space.Free = 0
+	}
 	return space
 }
 
@@ -93,6 +104,7 @@ func (p *Pool) admit(n int64) (stripeLength int64, err error) {
 		}
 		// Work may have been done for another writer, or in the background, so there is one more try after none was.
 		if tries == 0 {
+			p.Store.RetestQuotas()
 			earlier = p.ledger.reliever.current() // it may have passed a video that has been finished since
 		} else if !p.orphans.expected() {
 			round := p.relieve()

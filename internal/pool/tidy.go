@@ -1,7 +1,9 @@
 package pool
 
 import (
+	"errors"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -124,10 +126,26 @@ func (p *Pool) tidy() error {
 	err := p.reap()
 	p.deleteDead()
 	p.tidyMu.Unlock()
-	if size := p.DB.Size(); err == nil && p.wrote.Load() && size.Log > max(size.Checkpoint, size.Slack) {
-		return p.Checkpoint()
+	if err == nil && p.wrote.Load() {
+		return p.trimJournal()
 	}
 	return err
+}
+
+// trimJournal makes a checkpoint if the log has outgrown the last one, or if its room is needed as ballast.
+func (p *Pool) trimJournal() error {
+	size := p.DB.Size()
+	if size.Log > max(size.Checkpoint, size.Slack) {
+		return p.Checkpoint()
+	}
+	// After a checkpoint the log is two short segments.
+	const shortest = 20 << 10
+	if !p.restoreBallast() && size.Log > max(shortest, size.Checkpoint/4) {
+		if err := p.Checkpoint(); !errors.Is(err, syscall.ENOSPC) {
+			return err
+		}
+	}
+	return nil
 }
 
 // Checkpoint replaces the journal's log by a copy of the index.
@@ -137,6 +155,10 @@ func (p *Pool) Checkpoint() error {
 }
 
 func (p *Pool) reap() error {
+	return p.reapWith(func(fn func(*meta.Tx) error) error { return p.updateWithin(p.opts.deleteLimit(), fn) })
+}
+
+func (p *Pool) reapWith(update func(func(*meta.Tx) error) error) error {
 	o := &p.orphans
 	o.mu.Lock()
 	ready := o.ready
@@ -144,7 +166,7 @@ func (p *Pool) reap() error {
 	o.mu.Unlock()
 	for len(ready) > 0 {
 		done := false
-		if err := p.Update(func(tx *meta.Tx) error { done = p.shed(tx, ready[0]); return nil }); err != nil {
+		if err := update(func(tx *meta.Tx) error { done = p.shed(tx, ready[0]); return nil }); err != nil {
 			o.mu.Lock()
 			defer o.mu.Unlock()
 			o.ready = append(o.ready, ready...)
@@ -169,6 +191,10 @@ func (p *Pool) shed(tx *meta.Tx, ino meta.Ino) (done bool) {
 	tx.OnSuccess(func() {
 		p.dirty.discard(ino, 0, MaxSize)
 		p.touched(ino, 0)
+		if done {
+			// It may have lost its name in an earlier batch, while it was open.
+			p.removals.add(removal{ino: ino})
+		}
 	})
 	return done
 }
@@ -184,5 +210,6 @@ func (p *Pool) deleteDead() {
 	// A disk that misses this is behind in the journal too, and is swept when it returns.
 	p.Store.WaitForReaders()
 	p.Store.Delete(dead...)
+	p.restoreBallast()
 	p.ledger.expire()
 }

@@ -1,6 +1,7 @@
 package tend
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"slices"
@@ -29,6 +30,7 @@ func (t *Tender) compactWasteful(m *mover, thorough, eager bool) error {
 	}
 	end := t.pool.NewStripeID()
 	var group []meta.Stripe
+	var full error
 	runts := map[meta.Class][]meta.Stripe{}
 	merging := map[meta.Class]bool{}
 	for from := stripe.ID(0); from < end; {
@@ -54,13 +56,20 @@ func (t *Tender) compactWasteful(m *mover, thorough, eager bool) error {
 			}
 		}
 		if len(group) >= together || from >= end {
-			if err := t.compact(m, group); err != nil {
+			err := t.compact(m, group)
+			if err == nil && together == 1 {
+				err = m.flush()
+			}
+			// A stripe that has no room must not hold up one with fewer live bytes, which would make some.
+			if errors.Is(err, pool.ErrFull) {
+				full, together = err, 1
+			} else if err != nil {
 				return err
 			}
 			group = nil
 		}
 	}
-	return m.flush()
+	return cmp.Or(m.flush(), full)
 }
 
 // canRewrite reports whether enough disks work to give a class its full protection.
@@ -160,5 +169,8 @@ func (m *mover) copyPiece(piece *meta.Piece, class meta.Class) error {
 		return err
 	}
 	*piece = m.add(class, func(b *pool.Bytes) { b.Append(buf.B) })
+	// Each piece brings its part of the stripe's dead bytes nearer to being freed.
+	m.freed += float64(in.Stored()) * float64(piece.Len) / float64(in.Live)
+	m.compacting = true
 	return nil
 }

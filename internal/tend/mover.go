@@ -27,6 +27,10 @@ type mover struct {
 	after []func()
 	began time.Time
 	moved bool
+	// freed is the room that the bytes in the open stripes will leave behind.
+	freed float64
+	// compacting says that some of them come from stripes that are being emptied.
+	compacting bool
 }
 
 type openStripe struct {
@@ -118,11 +122,46 @@ func (m *mover) flush() error {
 			err = m.store()
 		}
 	}
+	if errors.Is(err, stripe.ErrFull) && m.compacting && p.Commit() == nil {
+		err = p.Borrow(func() error { return errors.Join(m.store(), p.Reclaim()) })
+	}
 	if err != nil {
 		return err
 	}
 	m.moved = m.moved || len(m.open) > 0
 	return m.t.giveWay(m.ctx, m.began)
+}
+
+// claim lets a class use the last room only if the moves, taken together, free at least what they take.
+func (m *mover) claim(class meta.Class) stripe.Claim {
+	p := m.t.pool
+	overhead := func(class meta.Class) float64 { return class.Protection(p.Scheme()).Overhead(p.Store.Writable()) }
+	var taken float64
+	for class, s := range m.open {
+		taken += float64(s.Len()) * overhead(class)
+	}
+	// The frame maps of a split are new bytes, but too few to matter.
+	if m.freed < taken*0.99 {
+		return stripe.Claim{}
+	}
+	claim := stripe.Claim{Depth: stripe.Workspace, Overhead: overhead(class) * max(1, m.freed/taken)}
+	if m.compacting {
+		claim.Depth = stripe.Reserve
+	}
+	return claim
+}
+
+// roomOf returns the room that an extent takes.
+func (m *mover) roomOf(l pool.Located) int64 {
+	switch l.Kind {
+	case meta.Inline:
+		return l.Len * int64(m.t.pool.Store.Writable())
+	case meta.Plain:
+		return pool.Stored(l.DataIn, l.Len)
+	case meta.Split:
+		return (pool.Stored(l.DataIn, l.Data.Len) + pool.Stored(l.DeltaIn, l.Delta.Len)) * l.Len / l.Window.Len
+	}
+	return 0
 }
 
 func (m *mover) store() error {
@@ -137,7 +176,7 @@ func (m *mover) store() error {
 			due := class.Protection(p.Scheme())
 			// A disk that fails meanwhile must not leave the bytes weaker than they were.
 			floor := min(due.Tolerance(), p.Store.Writable()-1)
-			written[i], err = p.Store.Write(m.open[class].rec.ID, due, m.open[class], false)
+			written[i], err = p.Store.Write(m.open[class].rec.ID, due, m.open[class], m.claim(class))
 			if err == nil && written[i].Code.Tolerance() < floor {
 				err = errors.New("a disk failed while data was being moved")
 			}
@@ -172,6 +211,7 @@ func (m *mover) abandon() {
 	}
 	clear(m.open)
 	m.steps, m.after, m.began = nil, nil, time.Now()
+	m.freed, m.compacting = 0, false
 }
 
 // errMoved means that a range was rewritten between two looks at it.
@@ -186,6 +226,7 @@ func (m *mover) read(ino meta.Ino, dst []byte, off int64) (from []meta.Extent, e
 			return errMoved
 		}
 		from, at = append(from, l.Extent), l.End()
+		m.freed += float64(m.roomOf(l))
 		return p.ReadExtent(l, dst[l.Off-off:l.End()-off])
 	})
 	if err == nil && at != end {

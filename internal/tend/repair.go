@@ -63,6 +63,7 @@ type remedy struct {
 	margin int
 	// recode is tried first. Failing that, shard i is rebuilt onto targets[i].
 	recode  bool
+	claim   stripe.Claim
 	targets []*disks.Disk
 }
 
@@ -78,7 +79,10 @@ func (r *remedy) rebuild(s meta.Stripe, shard int, onto *disks.Disk) {
 func (t *Tender) remedy(s meta.Stripe, state diskState) remedy {
 	store := t.pool.Store
 	health := store.Health(s.Record)
-	r := remedy{margin: health.Margin()}
+	r := remedy{margin: health.Margin(), claim: stripe.Replacing(s.Record)}
+	if slices.ContainsFunc(s.Disks, func(id disks.ID) bool { return slices.Contains(state.draining, id) }) {
+		r.claim = stripe.Claim{Depth: stripe.Workspace} // the removal was checked to fit
+	}
 	var homeless []int
 	for i, id := range s.Disks {
 		if state.overdue[id] && health.Rebuildable(coder.Set(0).With(i)) {
@@ -88,9 +92,14 @@ func (t *Tender) remedy(s meta.Stripe, state diskState) remedy {
 		}
 	}
 	if len(homeless) > 0 {
-		spares := store.Spares(s.Record)
+		spares := store.Spares(s.Record, stripe.Workspace)
 		// A replacement takes the shards of the disk it replaces, which keeps a layout as it was.
 		for _, heirs := range []bool{true, false} {
+			// A replacement may become as full as the disk was. The others keep some room for programs.
+			if !heirs && len(homeless) > 0 && r.claim.Overhead > 0 {
+				roomy := store.Spares(s.Record, stripe.Surplus)
+				spares = slices.DeleteFunc(spares, func(d *disks.Disk) bool { return !slices.Contains(roomy, d) })
+			}
 			homeless = slices.DeleteFunc(homeless, func(i int) bool {
 				at := slices.IndexFunc(spares, func(d *disks.Disk) bool { return !heirs || state.slots[d.ID] == state.slots[s.Disks[i]] })
 				if at >= 0 {
@@ -185,7 +194,7 @@ func (t *Tender) apply(s meta.Stripe, r remedy) (stripe.Record, error) {
 	store, due := t.pool.Store, s.Class.Protection(t.pool.Scheme())
 	var failure error
 	if r.recode {
-		next, err := store.Recode(s.Record, due)
+		next, err := store.Recode(s.Record, due, r.claim)
 		if err == nil && next.Code.Tolerance() >= min(due.Tolerance(), s.Code.Tolerance()) {
 			return next, nil
 		} else if err == nil {

@@ -1,6 +1,7 @@
 package tend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -25,6 +26,10 @@ func (t *Tender) sortLoop() {
 		t.sortMu.Lock()
 		m := t.newMover(t.life)
 		wait, err := t.sortJobs(m, false)
+		if errors.Is(err, pool.ErrFull) {
+			err = nil // status says what waits for room, and a delete wakes this loop
+			wait = min(wait, restless)
+		}
 		if quiet := t.pool.SinceChange() >= lull; err == nil && (quiet || time.Since(compacted) >= restless) {
 			err, compacted = t.compactWasteful(m, quiet, false), time.Now()
 		} else if err == nil {
@@ -57,21 +62,52 @@ func (t *Tender) sortWritten(ctx context.Context) (moved bool, err error) {
 	m := t.newMover(ctx)
 	if _, err = t.sortJobs(m, true); errors.Is(err, pool.ErrFull) {
 		// Compacting needs less room than splitting, and makes some.
-		if err = t.compactWasteful(m, true, true); err == nil {
+		if err = t.compactWasteful(m, true, true); err == nil || errors.Is(err, pool.ErrFull) {
 			_, err = t.sortJobs(m, true)
 		}
 	}
-	if err == nil {
-		err = t.compactWasteful(m, true, true)
+	if err == nil || errors.Is(err, pool.ErrFull) {
+		err = cmp.Or(t.compactWasteful(m, true, true), err)
 	}
 	return m.moved, err
 }
 
 // sortJobs works through the files that are due, and returns how long it is until the next is.
 func (t *Tender) sortJobs(m *mover, all bool) (wait time.Duration, err error) {
+	wait, err = t.sortEach(m, all, t.sortFile)
+	if !errors.Is(err, pool.ErrFull) {
+		t.cramped.Store(0)
+		return wait, err
+	}
+	// One file that has no room must not hold up the others, which may make some. So each now moves by itself.
+	var cramped int64
+	wait, err = t.sortEach(m, all, func(m *mover, ino meta.Ino, whole bool) error {
+		err := t.sortFile(m, ino, whole)
+		if err == nil || errors.Is(err, pool.ErrFull) {
+			err = cmp.Or(m.flush(), err)
+		}
+		if !errors.Is(err, pool.ErrFull) {
+			return err
+		} else if t.pool.Underprotected(ino) {
+			cramped++
+		}
+		return nil
+	})
+	if t.cramped.Store(cramped); err == nil && cramped > 0 {
+		err = pool.ErrFull
+	}
+	return wait, err
+}
+
+// Cramped counts the files that have less protection than their policy asks for, and no room for more.
+func (t *Tender) Cramped() int64 { return t.cramped.Load() }
+
+type fileSorter func(m *mover, ino meta.Ino, whole bool) error
+
+func (t *Tender) sortEach(m *mover, all bool, sortFile fileSorter) (wait time.Duration, err error) {
 	defer m.abandon()
 	wait = never
-	if err := errors.Join(t.coolIfFull(), t.sortUrgent(m)); err != nil {
+	if err := errors.Join(t.coolIfFull(), t.sortUrgent(m, sortFile)); err != nil {
 		return wait, err
 	}
 	for from := meta.Ino(0); ; {
@@ -87,7 +123,7 @@ func (t *Tender) sortJobs(m *mover, all bool) (wait time.Duration, err error) {
 		}
 		for _, job := range jobs {
 			from = job.Ino + 1
-			if err := t.sortUrgent(m); err != nil {
+			if err := t.sortUrgent(m, sortFile); err != nil {
 				return wait, err
 			}
 			if era, stuck := t.stuck[job.Ino]; stuck && era == t.pool.LossEra() {
@@ -109,7 +145,7 @@ func (t *Tender) sortJobs(m *mover, all bool) (wait time.Duration, err error) {
 				wait = min(wait, left)
 			}
 			if due || inline > inlineHigh {
-				if err := t.sortFile(m, job.Ino, due); err != nil {
+				if err := sortFile(m, job.Ino, due); err != nil {
 					return wait, err
 				}
 			}
@@ -118,7 +154,7 @@ func (t *Tender) sortJobs(m *mover, all bool) (wait time.Duration, err error) {
 }
 
 // sortUrgent deals with the files whose policy has changed, so that none waits behind a long queue to be raised.
-func (t *Tender) sortUrgent(m *mover) error {
+func (t *Tender) sortUrgent(m *mover, sortFile fileSorter) error {
 	for t.pool.Reapplying() {
 		// A file may be in only one sorting at a time.
 		if err := m.flush(); err != nil {
@@ -128,7 +164,7 @@ func (t *Tender) sortUrgent(m *mover) error {
 		slices.Sort(files)
 		for _, ino := range slices.Compact(files) {
 			if err == nil {
-				err = t.sortFile(m, ino, true)
+				err = sortFile(m, ino, true)
 			}
 		}
 		if err == nil {

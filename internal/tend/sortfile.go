@@ -182,13 +182,22 @@ func (s *sorting) unsplit(from, to int64, all bool) error {
 		for _, l := range found {
 			from = l.End()
 			if l.Kind == meta.Inline || all && l.Kind != meta.Hole && l.DataIn.Class != s.plain {
-				if err := s.rewrite(l.Off, l.End()); err != nil {
+				if s.lacksRoomFor(l) {
+					return pool.ErrFull
+				} else if err := s.rewrite(l.Off, l.End()); err != nil {
 					return err
 				}
 			}
 		}
 	}
 	return nil
+}
+
+// lacksRoomFor spares a full pool the reading of an extent that would take more room once it was rewritten.
+func (s *sorting) lacksRoomFor(l pool.Located) bool {
+	store, due := s.t.pool.Store, s.plain.Protection(s.t.pool.Scheme())
+	grows := float64(l.Len)*due.Overhead(store.Writable())*0.99 > float64(s.roomOf(l))
+	return grows && s.plain.Tier != meta.Hot && store.Surplus(due) < min(l.Len, s.windowLimit())
 }
 
 func (s *sorting) rewrite(from, to int64) error {

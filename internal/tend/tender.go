@@ -44,8 +44,9 @@ type Tender struct {
 	// writing is shared from a stripe's first shard until it is recorded, and exclusive while a sweep judges shards.
 	writing sync.RWMutex
 
-	sortMu sync.Mutex
-	stuck  map[meta.Ino]uint64 // files with lost bytes, and the era in which that was found
+	cramped atomic.Int64
+	sortMu  sync.Mutex
+	stuck   map[meta.Ino]uint64 // files with lost bytes, and the era in which that was found
 
 	mendMu    sync.Mutex
 	mendedAs  string // the state of the disks at the last full pass

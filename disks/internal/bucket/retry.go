@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -70,8 +71,27 @@ func troubleOf(err error) trouble {
 	return final
 }
 
+// fullWords are how stores say that they take no more, in an error's code or message, in lower case and without
+// spaces. S3 has no code for it, so several use AccessDenied or InternalError and explain in the message.
+var fullWords = []string{"quota", "storagefull", "insufficientstorage", "storagecap", "storagelimit", "nospaceleft", "diskfull"}
+
+// A quota may also be one of requests or traffic, which deleting does not help.
+var trafficWords = []string{"ratelimit", "requestrate", "requestquota", "persecond", "perminute", "bandwidth", "egress", "download"}
+
 func isFull(reply minio.ErrorResponse) bool {
-	return reply.StatusCode == http.StatusInsufficientStorage || strings.Contains(reply.Code, "Quota") || reply.Code == "XMinioStorageFull"
+	said := strings.NewReplacer(" ", "", "_", "", "-", "").Replace(strings.ToLower(reply.Code + "." + reply.Message))
+	mentions := func(word string) bool { return strings.Contains(said, word) }
+	switch {
+	case reply.StatusCode == http.StatusInsufficientStorage:
+		return true
+	case reply.StatusCode == http.StatusTooManyRequests, reply.StatusCode == http.StatusNotFound:
+		return false
+	case strings.Contains(reply.Code, "Quota"):
+		return true
+	case reply.Code == "SignatureDoesNotMatch", strings.HasPrefix(reply.Code, "SlowDown"):
+		return false // the first may echo a bucket's name
+	}
+	return slices.ContainsFunc(fullWords, mentions) && !slices.ContainsFunc(trafficWords, mentions)
 }
 
 // retry runs attempt until it succeeds or is hopeless, with pauses that double and are jittered. A store that

@@ -40,6 +40,8 @@ type Status struct {
 	Summary  string `json:"summary"`
 	Next     string `json:"next_step,omitempty"`
 	ReadOnly string `json:"read_only,omitempty"`
+	// Unsaved says why changes are waiting in memory, if they cannot be saved.
+	Unsaved string `json:"unsaved,omitempty"`
 
 	MountPoint string `json:"mountpoint"`
 	// Config is the file that the pool was mounted from, and Page the address of its status page.
@@ -94,6 +96,8 @@ type Files struct {
 	Degraded    int64 `json:"degraded"`
 	Approximate int64 `json:"approximate"`
 	Lost        int64 `json:"lost"`
+	// WaitingForRoom are those whose policy asks for more protection than there is room for.
+	WaitingForRoom int64 `json:"waiting_for_room,omitempty"`
 	// Counting says that these figures are being brought up to date.
 	Counting bool `json:"counting,omitempty"`
 }
@@ -125,6 +129,9 @@ func (d Daemon) Status() (Status, error) {
 	s.MountPoint, s.LowSpace = d.MountPoint, s.ReadOnly == "" && s.FreeBytes < d.LowSpace.Of(s.TotalBytes)
 	if s.LowSpace && s.Next == "" {
 		s.Next = "The pool is nearly full. Delete files, or run: apprfs disk add"
+		if s.FreeBytes == 0 {
+			s.Next = "The pool is full. Delete files, or run: apprfs disk add"
+		}
 	}
 	if d.Annotate != nil {
 		d.Annotate(&s)
@@ -139,13 +146,16 @@ func StatusOf(p *pool.Pool, t *tend.Tender) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	scheme, space := p.Scheme(), p.Space()
+	scheme, space := p.Scheme(), p.Available()
 	s := Status{
 		ReadOnly: p.ReadOnly, Pool: string(p.ID), Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
 		Groups: scheme.Groups, Parity: scheme.Parity, DeltaParity: scheme.DeltaParity,
 		TotalBytes: space.Total, FreeBytes: space.Free, Work: t.Work(), Warnings: p.Members.Warnings(),
 		VideoStatus: videoStatusOf(p, t), HeatStatus: heatStatusOf(p, t),
-		Files: Files{census.Degraded, census.Approximate, census.Lost, census.Stale},
+		Files: Files{
+			Degraded: census.Degraded, Approximate: census.Approximate, Lost: census.Lost,
+			WaitingForRoom: t.Cramped(), Counting: census.Stale,
+		},
 	}
 	for _, m := range p.Members.All() {
 		if m.Role != meta.Retired {
@@ -172,6 +182,7 @@ func StatusOf(p *pool.Pool, t *tend.Tender) (Status, error) {
 	})
 	s.judge()
 	s.noteUnchecked(census.Unchecked)
+	s.judgeRoom(p.Unsaved(), p.Store.OutOfInodes())
 	if p.Members.Deposed() != nil {
 		s.State, s.Summary = Degraded, "Another writer has taken over the pool. This mount saves nothing more, and what it shows may be out of date."
 		s.Next = "Unmount it. Mount it again once the other writer has finished."

@@ -101,6 +101,13 @@ func (db *DB) Freeze(last func(*Tx) error) (freed []stripe.Record, err error) {
 	return freed, err
 }
 
+// CommitAhead makes changes to the committed state durable, ahead of the changes that wait. Stripes that fn frees
+// are not reported, since those changes may still use them.
+func (db *DB) CommitAhead(fn func(*Tx) error) error {
+	scratch := &DB{Journal: db.Journal, seed: db.seed}
+	return db.Journal.CommitAhead(func(kv *journal.Tx) error { return scratch.change(kv, fn) })
+}
+
 func (db *DB) change(kv *journal.Tx, fn func(*Tx) error) error {
 	tx := &Tx{kv: kv, db: db}
 	if err := fn(tx); err != nil {

@@ -14,6 +14,8 @@ type Candidate struct {
 	Disk *disks.Disk
 	// Usage is this disk's part of its device: disks that share one divide it evenly.
 	disks.Usage
+	// Inodes is its part of the free inodes.
+	Inodes int64
 	// Load is the share of its time that the disk is busy, from 0 to 1.
 	Load float64
 	// Domain is the disk's.
@@ -30,7 +32,10 @@ func Survey(all []*disks.Disk) []Candidate {
 	for i, load := range disks.Loads(all) {
 		d := all[i]
 		usage, n := d.Usage(), sharing[d.Place().Device]
-		found[i] = Candidate{Disk: d, Usage: disks.Usage{Total: usage.Total / n, Free: usage.Free / n}, Load: load, Domain: d.Domain()}
+		found[i] = Candidate{
+			Disk: d, Usage: disks.Usage{Total: usage.Total / n, Free: usage.Free / n}, Inodes: d.FreeInodes() / n,
+			Load: load, Domain: d.Domain(),
+		}
 	}
 	return found
 }

@@ -14,7 +14,7 @@ func TestShardsAndTheirSparesAreSpreadOverDomains(t *testing.T) {
 		d.SetDomain(fmt.Sprint("shelf", i/2))
 	}
 	for id := range ID(16) {
-		rec, err := b.Write(2+id, copies, flat(b.data), false)
+		rec, err := b.Write(2+id, copies, flat(b.data), Claim{Depth: Workspace})
 		b.must(err)
 		b.rec = rec
 		used := map[string]bool{}
@@ -29,7 +29,7 @@ func TestShardsAndTheirSparesAreSpreadOverDomains(t *testing.T) {
 			t.Errorf("without a domain, %d more disks may fail", margin)
 		}
 		b.without(coder.Set(0).With(1))
-		if spare := b.Spares(rec)[0]; spare.Domain() != lost {
+		if spare := b.Spares(rec, Workspace)[0]; spare.Domain() != lost {
 			t.Errorf("a shard from %s would go to %s, which has one", lost, spare.Domain())
 		}
 		b.without(0)

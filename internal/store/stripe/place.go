@@ -44,17 +44,15 @@ func (p Protection) shapes(slots int) []coder.Shape {
 // fewest returns the disks that a stripe must span. Absent disks lower its parity; full ones never do.
 func (p Protection) fewest(writable int) int { return max(1, min(p.Tolerance()+1, writable)) }
 
-// SetReserve keeps so many bytes of each disk free for the journal.
-func (s *Store) SetReserve(bytes int64) { s.reserve.Store(bytes) }
-
-// workspace is what new data leaves free on a disk, so that compaction can still make room on a full pool.
-func workspace(c placement.Candidate) int64 { return min(8*FullShard, c.Total/32) }
+func (s *Store) writableDisks() []*disks.Disk {
+	return slices.DeleteFunc(slices.Clone(s.roster.Load().Slots), func(d *disks.Disk) bool { return !d.Writable() })
+}
 
 func (s *Store) candidates() []placement.Candidate {
-	writable := slices.DeleteFunc(slices.Clone(s.roster.Load().Slots), func(d *disks.Disk) bool { return !d.Writable() })
-	all := placement.Survey(writable)
+	all := placement.Survey(s.writableDisks())
 	for i := range all {
-		if all[i].Free -= s.reserve.Load(); s.opts.Blind {
+		all[i].Free = s.usableBytes(all[i])
+		if s.opts.Blind {
 			all[i].Load = 0
 		}
 	}
@@ -80,36 +78,36 @@ type site struct {
 	disks []*disks.Disk
 }
 
-// place finds the widest stripe that fits. Only if hurried does it give up width to avoid saturated disks.
-func (s *Store) place(p Protection, length int64, hurried bool, full []*disks.Disk, turn uint64) (site, error) {
+// place finds the widest stripe that fits the claim.
+func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Disk, turn uint64) (site, error) {
 	all := s.candidates()
 	fewest := p.fewest(len(all))
 	all = slices.DeleteFunc(all, func(c placement.Candidate) bool { return slices.Contains(full, c.Disk) })
-	if found, ok := s.placeInLayout(p, length, all, turn); ok {
+	offers := s.offers(claim, all)
+	if found, ok := s.placeInLayout(p, length, offers[0].among, turn); ok {
 		return found, nil
 	}
-	spared := slices.Clone(all)
-	for i := range spared {
-		spared[i].Free -= workspace(spared[i])
+	if idle := placement.Unsaturated(offers[0].among); claim.Hurried && len(idle) >= 2*p.Tolerance()+2 {
+		offers = slices.Insert(offers, 0, offer{among: idle})
 	}
-	choices := [][]placement.Candidate{spared, all}
-	if idle := placement.Unsaturated(spared); hurried && len(idle) >= 2*p.Tolerance()+2 {
-		choices = slices.Insert(choices, 0, idle)
-	}
-	for _, among := range choices {
-		for n := len(among); n >= fewest; n-- {
+	for _, o := range offers {
+		for n := len(o.among); n >= fewest; n-- {
 			spec := p.spec(n)
-			if fit := withRoom(among, newGeometry(spec, length).fileSize()); len(fit) >= spec.Shards() {
-				found := site{spec: spec}
-				for _, c := range placement.Choose(fit, spec.Shards(), turn) {
-					found.disks = append(found.disks, c.Disk)
-				}
-				return found, nil
+			fit := withRoom(o.among, newGeometry(spec, length).fileSize())
+			if len(fit) < spec.Shards() || !o.allows(overhead(spec)) {
+				continue
 			}
+			found := site{spec: spec}
+			for _, c := range placement.Choose(fit, spec.Shards(), turn) {
+				found.disks = append(found.disks, c.Disk)
+			}
+			return found, nil
 		}
 	}
 	return site{}, ErrFull
 }
+
+func overhead(spec coder.Spec) float64 { return float64(spec.Shards()) / float64(spec.Data) }
 
 func withRoom(all []placement.Candidate, need int64) []placement.Candidate {
 	return slices.DeleteFunc(slices.Clone(all), func(c placement.Candidate) bool { return c.Free < need })
@@ -131,7 +129,7 @@ func (s *Store) placeInLayout(p Protection, length int64, all []placement.Candid
 	for _, shape := range p.shapes(len(slots)) {
 		need, found := newGeometry(shape.Spec, length).fileSize(), site{spec: shape.Spec}
 		for _, slot := range shape.Slots {
-			if slices.ContainsFunc(all, func(c placement.Candidate) bool { return c.Disk == slots[slot] && c.Free-workspace(c) >= need }) {
+			if slices.ContainsFunc(all, func(c placement.Candidate) bool { return c.Disk == slots[slot] && c.Free >= need }) {
 				found.disks = append(found.disks, slots[slot])
 			}
 		}
@@ -162,7 +160,7 @@ func (s *Store) Improvable(rec Record, p Protection) bool {
 	if inLayout(now, func(i int) disks.ID { return rec.Disks[i] }) || shapes == nil && now == p.spec(max(1, s.Writable())) {
 		return false
 	}
-	best, err := s.place(p, rec.Length, false, nil, 0)
+	best, err := s.place(p, rec.Length, Replacing(rec), nil, 0)
 	switch {
 	case err != nil || best.spec.Tolerance() < min(now.Tolerance(), p.Tolerance()):
 		return false
@@ -176,7 +174,7 @@ func (s *Store) Improvable(rec Record, p Protection) bool {
 
 // Foresee returns the health of a stripe that is written now, if there is room for one.
 func (s *Store) Foresee(p Protection) (Health, bool) {
-	at, err := s.place(p, Payload, false, nil, 0)
+	at, err := s.place(p, Payload, Claim{Depth: Workspace}, nil, 0)
 	if err != nil {
 		return Health{}, false
 	}
@@ -190,8 +188,8 @@ func (s *Store) Foresee(p Protection) (Health, bool) {
 // Space is the room in a pool, in bytes before parity.
 type Space struct {
 	Total, Free int64
-	// Stripe is the length at which a stripe is full.
-	Stripe int64
+	// Stripe is the length at which a stripe is full, and Shard the most that one of its shards then holds.
+	Stripe, Shard int64
 	// Journal says whether enough disks have room for more metadata.
 	Journal bool
 }
@@ -204,16 +202,26 @@ func (s *Store) Space(p Protection, limit int64) Space {
 	for _, c := range all {
 		totals = append(totals, c.Total-s.reserve.Load()-workspace(c))
 		frees = append(frees, c.Free-workspace(c))
-		if shard = min(shard, workspace(c)/2); c.Free >= workspace(c)*3/4 {
+		shard = min(shard, shardLimit(c))
+		if c.Free >= workspace(c)*3/4 {
 			roomy++
 		}
 	}
 	k := int64(p.spec(max(1, len(all))).Data)
 	return Space{
-		Total: p.holds(totals), Free: p.holds(frees),
+		Total: p.holds(totals), Free: p.holds(frees), Shard: shard,
 		Stripe:  max(1, min(shard, min(limit, MaxLength)/k)/Payload) * Payload * k,
 		Journal: roomy >= p.fewest(len(all)),
 	}
+}
+
+// Surplus returns how many bytes of a kind background work may add without any claim.
+func (s *Store) Surplus(p Protection) int64 {
+	var room []int64
+	for _, c := range leaving(s.candidates(), 2) {
+		room = append(room, c.Free)
+	}
+	return p.holds(room)
 }
 
 // SpaceWithout returns the room that all disks but one would have if the given bytes were taken off them.
@@ -229,8 +237,7 @@ func (s *Store) SpaceWithout(p Protection, except disks.ID, stored map[disks.ID]
 
 // Overhead returns the bytes stored per byte of data in the widest stripe on that many disks.
 func (p Protection) Overhead(disks int) float64 {
-	spec := p.spec(max(1, disks))
-	return float64(spec.Shards()) / float64(spec.Data)
+	return overhead(p.spec(max(1, disks)))
 }
 
 // holds returns the bytes that disks with so much room can take. Stripes span all of them until the smallest is

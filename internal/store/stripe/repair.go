@@ -18,8 +18,12 @@ const rebuildBacklog = 4
 
 // Spares returns disks that could each take one more shard of the stripe, first those in the domains that have
 // fewest of its shards, then the least burdened.
-func (s *Store) Spares(rec Record) (spares []*disks.Disk) {
-	free := slices.DeleteFunc(withRoom(s.candidates(), rec.ShardSize()), func(c placement.Candidate) bool {
+func (s *Store) Spares(rec Record, depth Depth) (spares []*disks.Disk) {
+	all := s.candidates()
+	if depth == Surplus {
+		all = leaving(all, 2)
+	}
+	free := slices.DeleteFunc(withRoom(all, rec.ShardSize()), func(c placement.Candidate) bool {
 		return slices.Contains(rec.Disks, c.Disk.ID)
 	})
 	held := map[string]int{}
@@ -123,7 +127,11 @@ func (f flat) Len() int64                     { return int64(len(f)) }
 func (f flat) CopyAt(p []byte, off int64) int { return copy(p, f[min(off, f.Len()):]) }
 
 // Recode writes the stripe's bytes again, as they are now due. The old shards are left for the caller to delete.
-func (s *Store) Recode(rec Record, p Protection) (Record, error) {
+func (s *Store) Recode(rec Record, p Protection, claim Claim) (Record, error) {
+	// On a full pool every stripe would otherwise be read in vain.
+	if _, err := s.place(p, rec.Length, claim, nil, 0); err != nil {
+		return rec, err
+	}
 	s.recoding <- struct{}{}
 	defer func() { <-s.recoding }()
 	buf := buffer.Get(int(rec.Length))
@@ -135,7 +143,7 @@ func (s *Store) Recode(rec Record, p Protection) (Record, error) {
 			return rec, err
 		}
 	}
-	return s.Write(rec.ID, p, flat(buf.B), false)
+	return s.Write(rec.ID, p, flat(buf.B), claim)
 }
 
 // Scrub reads every shard from its disk, checks each block and the parity, and replaces what is known of the

@@ -60,7 +60,7 @@ func newBench(t *testing.T, p Protection, length int) *bench {
 	}
 	_, _ = rand.NewChaCha8([32]byte{}).Read(b.data) // it cannot fail
 	var err error
-	b.rec, err = b.Write(1, p, flat(b.data), false)
+	b.rec, err = b.Write(1, p, flat(b.data), Claim{Depth: Workspace})
 	b.must(err)
 	return b
 }
@@ -415,7 +415,7 @@ func TestWriteGoesAroundAFailingDiskAndLeavesNothingBehind(t *testing.T) {
 		b.Delete(b.rec)
 		b.rack.SetHook(func(c fakedisk.Call) error { return map[bool]error{true: syscall.EIO}[c.Disk == "/d3" && c.Op == op] })
 		var err error
-		b.rec, err = b.Write(2, plain, flat(b.data), true)
+		b.rec, err = b.Write(2, plain, flat(b.data), Claim{Depth: Workspace, Hurried: true})
 		b.must(err)
 		b.rack.Pull("/d3")
 		if b.wantExact(); b.Health(b.rec).Margin() != 3 || slices.Contains(b.rec.Disks, 3) || b.rack.Used() != b.rec.Stored() {
@@ -439,7 +439,7 @@ func TestBusyDisksGetParityOrNothing(t *testing.T) {
 			time.Sleep(time.Minute) // the first write's pace is forgotten
 			for id := range ID(2) {
 				var err error
-				b.rec, err = b.Write(2+id, plain, flat(b.data), true)
+				b.rec, err = b.Write(2+id, plain, flat(b.data), Claim{Depth: Workspace, Hurried: true})
 				b.must(err)
 			}
 			for i := range b.rec.Code.Data {

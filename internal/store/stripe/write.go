@@ -18,13 +18,12 @@ type Content interface {
 	CopyAt(p []byte, off int64) int
 }
 
-// Write stores content durably under id, on other disks if some fail. A stripe that a program is waiting for is
-// hurried, and may come out narrower.
-func (s *Store) Write(id ID, p Protection, content Content, hurried bool) (Record, error) {
+// Write stores content durably under id, on other disks if some fail.
+func (s *Store) Write(id ID, p Protection, content Content, claim Claim) (Record, error) {
 	var full []*disks.Disk
 	turn := s.turn[p.Role].Add(1)
 	for {
-		at, err := s.place(p, content.Len(), hurried, full, turn)
+		at, err := s.place(p, content.Len(), claim, full, turn)
 		if err != nil && s.Writable() == 0 {
 			return Record{}, errors.New("no disk can be written to")
 		} else if err != nil {

@@ -49,6 +49,9 @@ func (b *backend) withFile(op Op, name string, bytes int, act func(d *disk, f *f
 func (b *backend) Create(name string) (disks.Writer, error) {
 	w := &writer{backend: b, name: name, file: &file{}}
 	err := b.do(Create, name, 0, func(d *disk) error {
+		if d.files[name] == nil && d.freeInodes() == 0 {
+			return syscall.ENOSPC
+		}
 		if d.files[name] != nil && d.durable[name] == d.files[name] {
 			d.durable[name] = w.file // truncation happens in place
 		}
@@ -107,7 +110,7 @@ func (b *backend) Sync(name string) error {
 func (b *backend) Usage() (disks.Usage, error) {
 	b.rack.mu.Lock()
 	defer b.rack.mu.Unlock()
-	return disks.Usage{Total: b.disk.capacity, Free: max(0, b.disk.capacity-b.disk.used())}, nil
+	return disks.Usage{Total: b.disk.capacity, Free: b.disk.free()}, nil
 }
 
 func (b *backend) Check() error {
@@ -148,7 +151,7 @@ type writer struct {
 
 func (w *writer) Write(p []byte) error {
 	return w.backend.do(Write, w.name, len(p), func(d *disk) error {
-		room := int(max(0, d.capacity-d.used()))
+		room := int(d.free())
 		w.file.data = append(w.file.data, p[:min(len(p), room)]...)
 		if room < len(p) {
 			return syscall.ENOSPC

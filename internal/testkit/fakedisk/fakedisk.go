@@ -58,6 +58,8 @@ type disk struct {
 
 	busyUntil time.Time // it answers nothing before
 	badReads  int
+
+	neighbour neighbour
 }
 
 type file struct {
@@ -235,6 +237,7 @@ func (r *Rack) copy(fill func(from, to *disk)) *Rack {
 	after := New()
 	for _, path := range slices.Sorted(maps.Keys(r.disks)) {
 		after.Insert(path, r.disks[path].capacity)
+		after.disks[path].neighbour = r.disks[path].neighbour
 		fill(r.disks[path], after.disks[path])
 	}
 	return after

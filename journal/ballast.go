@@ -1,0 +1,212 @@
+package journal
+
+import (
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/apprfs/apprfs/disks"
+)
+
+// Ballast is files of noise that hold room and inodes on a disk, so that deletes can be logged after another
+// program has filled it. Nothing reads them. All but the first have the suffix of unfinished files, which every
+// reader of the format skips.
+const (
+	// firstPiece is the only one that any batch may use. The others are kept for work that frees room.
+	firstPiece = Dir + "/ballast"
+	// loanPiece is held for the caller of Journal.Ballast.
+	loanPiece = firstPiece + "-loan" + disks.Unfinished
+
+	firstPieceSize = 64 << 10
+	// The small pieces are there for their inodes: a new epoch takes one, and a checkpoint three more.
+	smallPieces    = 5
+	smallPieceSize = 16 << 10
+	maxPieceSize   = 4 << 20
+
+	// deleteCost is about what it takes to log the deletion of one key.
+	deleteCost = 32
+)
+
+// priority says how much of the ballast a write may use.
+type priority uint8
+
+const (
+	routine priority = iota
+	freesRoom
+)
+
+type piece struct {
+	name string
+	size int64
+}
+
+func (p piece) usableBy(prio priority) bool { return prio == freesRoom || p.name == firstPiece }
+
+// ballastPlan is how much ballast each disk should hold.
+type ballastPlan struct {
+	// deletes is the room for logging the deletion of every key, and for copying the newest segment again.
+	deletes int64
+	loan    int64
+}
+
+// pieces lists the files, the most needed first. Their sizes double, so that a growing plan only adds files.
+func (plan ballastPlan) pieces() []piece {
+	all := []piece{{firstPiece, firstPieceSize}}
+	size, total := int64(smallPieceSize), int64(0)
+	for n := 1; n <= smallPieces || total < plan.deletes; n++ {
+		if n > smallPieces {
+			size = min(max(2*size, firstPieceSize), maxPieceSize)
+		}
+		all = append(all, piece{fmt.Sprintf("%s-%d%s", firstPiece, n, disks.Unfinished), size})
+		total += size
+	}
+	if plan.loan > 0 {
+		all = append(all, piece{loanPiece, plan.loan})
+	}
+	return all
+}
+
+func isBallast(name string) bool { return strings.HasPrefix(name, firstPiece) }
+
+// ballast is one disk's. Only one goroutine at a time changes it; mu lets others look, and is never held over I/O.
+type ballast struct {
+	disk *disks.Disk
+
+	mu   sync.Mutex
+	held []piece // smallest first
+	// met is the plan that the pieces were last made to match.
+	met      ballastPlan
+	complete bool
+}
+
+func findBallast(d *disks.Disk) *ballast {
+	b := &ballast{disk: d}
+	entries, _ := d.List(Dir) // the catch-up that follows reports a failure
+	for _, e := range entries {
+		if name := Dir + "/" + e.Name; isBallast(name) {
+			b.add(piece{name, e.Size})
+		}
+	}
+	return b
+}
+
+func (b *ballast) add(p piece) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	at, _ := slices.BinarySearchFunc(b.held, p.size, func(q piece, size int64) int { return int(q.size - size) })
+	b.held = slices.Insert(b.held, at, p)
+}
+
+func (b *ballast) list() []piece {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.Clone(b.held)
+}
+
+func (b *ballast) forget(p piece) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.held = slices.DeleteFunc(b.held, func(q piece) bool { return q == p })
+	b.complete = false
+}
+
+// usable returns the bytes and inodes that a write could get from the ballast.
+func (b *ballast) usable(prio priority) (r room) {
+	for _, p := range b.list() {
+		if p.usableBy(prio) {
+			r.bytes += p.size
+			r.inodes++
+		}
+	}
+	return r
+}
+
+// take hands over the smallest piece of at least size bytes, or else the largest. The caller disposes of its file.
+func (b *ballast) take(size int64, prio priority) (taken piece, ok bool) {
+	for _, p := range b.list() {
+		if !p.usableBy(prio) {
+			continue
+		}
+		taken, ok = p, true
+		if p.size >= size {
+			break
+		}
+	}
+	if ok {
+		b.forget(taken)
+	}
+	return taken, ok
+}
+
+// dropOne deletes a piece, and reports whether there was one to delete.
+func (b *ballast) dropOne(size int64, prio priority) bool {
+	p, ok := b.take(size, prio)
+	return ok && b.disk.Remove(p.name) == nil
+}
+
+// makeRoom deletes pieces until the disk has the room, or none is left.
+func (b *ballast) makeRoom(need room, prio priority) {
+	for free := roomOn(b.disk); !free.covers(need); free = roomOn(b.disk) {
+		if !b.dropOne(need.bytes-free.bytes, prio) {
+			return
+		}
+	}
+}
+
+// meets reports whether there is nothing for adjust to do.
+func (b *ballast) meets(plan ballastPlan) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.complete && b.met == plan
+}
+
+// adjust deletes the pieces that the plan has no use for, and writes those that it lacks as far as there is room.
+func (b *ballast) adjust(plan ballastPlan) {
+	if b.meets(plan) {
+		return
+	}
+	// A plan that swings about one size must not have the same piece written again and again.
+	tolerated := ballastPlan{2 * plan.deletes, plan.loan}.pieces()
+	for _, p := range b.list() {
+		if !slices.Contains(tolerated, p) && b.disk.Remove(p.name) == nil {
+			b.forget(p)
+		}
+	}
+	held := b.list()
+	for _, p := range plan.pieces() {
+		if !slices.Contains(held, p) && !b.write(p) {
+			return
+		}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.met, b.complete = plan, true
+}
+
+func (b *ballast) write(p piece) bool {
+	// The margin keeps it from taking back what has just been given up for a write.
+	if !roomOn(b.disk).covers(room{p.size + firstPieceSize, 1}) {
+		return false
+	}
+	err := b.disk.Write(p.name, func(w disks.Writer) error {
+		for left := p.size; left > 0; left -= readAhead {
+			if err := w.Write(noise(min(left, readAhead))); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err == nil {
+		b.add(p)
+	}
+	return err == nil
+}
+
+// noise returns bytes that a compressing filesystem cannot store in less room.
+func noise(n int64) []byte {
+	b := make([]byte, n)
+	rand.Read(b)
+	return b
+}
