@@ -167,16 +167,10 @@ func (b *ballast) adjust(plan ballastPlan) {
 	if b.meets(plan) {
 		return
 	}
-	// A plan that swings about one size must not have the same piece written again and again.
-	tolerated := ballastPlan{2 * plan.deletes, plan.loan}.pieces()
-	for _, p := range b.list() {
-		if !slices.Contains(tolerated, p) && b.disk.Remove(p.name) == nil {
-			b.forget(p)
-		}
-	}
-	held := b.list()
+	b.trim(plan)
 	for _, p := range plan.pieces() {
-		if !slices.Contains(held, p) && !b.write(p) {
+		// The margin keeps it from taking back what has just been given up for a write.
+		if !b.grow(p, firstPieceSize) {
 			return
 		}
 	}
@@ -185,11 +179,52 @@ func (b *ballast) adjust(plan ballastPlan) {
 	b.met, b.complete = plan, true
 }
 
-func (b *ballast) write(p piece) bool {
-	// The margin keeps it from taking back what has just been given up for a write.
-	if !roomOn(b.disk).covers(room{p.size + firstPieceSize, 1}) {
+func (b *ballast) trim(plan ballastPlan) {
+	// A plan that swings about one size must not have the same piece written again and again.
+	tolerated := ballastPlan{2 * plan.deletes, plan.loan}.pieces()
+	for _, p := range b.list() {
+		wanted := slices.ContainsFunc(tolerated, func(q piece) bool { return q.name == p.name && q.size >= p.size })
+		if !wanted && b.disk.Remove(p.name) == nil {
+			b.forget(p)
+		}
+	}
+}
+
+// hoard takes all the room that the plan has a use for, down to the last block. It is for a journal that is being
+// closed: what is left to another program now will be lacking at the next mount.
+func (b *ballast) hoard(plan ballastPlan) {
+	for _, p := range plan.pieces() {
+		if !b.grow(p, 0) {
+			p.size = min(p.size, b.named(p.name).size+roomOn(b.disk).bytes+localMargin)
+			b.grow(p, -localMargin)
+			return
+		}
+	}
+}
+
+// named returns the piece of that name, or one of no size.
+func (b *ballast) named(name string) piece {
+	for _, p := range b.list() {
+		if p.name == name {
+			return p
+		}
+	}
+	return piece{}
+}
+
+// grow writes a piece, unless it is there already, if that leaves so many bytes free. It reports whether it is there.
+func (b *ballast) grow(p piece, leave int64) bool {
+	old := b.named(p.name)
+	need := room{bytes: p.size - old.size + leave}
+	if old.name == "" {
+		need.inodes = 1
+	}
+	if old.size >= p.size {
+		return true
+	} else if !roomOn(b.disk).covers(need) {
 		return false
 	}
+	b.forget(old)
 	err := b.disk.Write(p.name, func(w disks.Writer) error {
 		for left := p.size; left > 0; left -= readAhead {
 			if err := w.Write(noise(min(left, readAhead))); err != nil {

@@ -225,6 +225,12 @@ func (l *replicatedLog) prune() {
 }
 
 func (l *replicatedLog) close() {
+	if plan := l.ballastPlan(); l.open {
+		_, _ = l.broadcast(func(r *replica) error { // it cannot fail
+			r.ballast.hoard(plan)
+			return nil
+		})
+	}
 	if l.drain(); l.open {
 		l.noteEpoch(len(l.replicas)) // now any one of them is known to hold everything
 	}

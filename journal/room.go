@@ -79,6 +79,7 @@ func (l *replicatedLog) ballastPlan() ballastPlan {
 // It holds loan more bytes on each disk for the caller, who gets them back by asking for less.
 func (j *Journal) Ballast(loan int64) (complete bool) {
 	j.logMu.Lock()
+	lending := loan == 0 && j.log.loan > 0
 	j.log.loan = loan
 	plan := j.log.ballastPlan()
 	var lacking []*replica
@@ -86,7 +87,14 @@ func (j *Journal) Ballast(loan int64) (complete bool) {
 	for _, r := range j.log.replicas {
 		if !r.ballast.meets(plan) {
 			lacking = append(lacking, r)
-			r.send(func(r *replica) error { r.ballast.adjust(plan); return nil }, answers)
+			r.send(func(r *replica) error {
+				if lending {
+					r.ballast.trim(plan) // the room is the caller's, and not for other pieces
+				} else {
+					r.ballast.adjust(plan)
+				}
+				return nil
+			}, answers)
 		}
 	}
 	j.logMu.Unlock()

@@ -101,6 +101,9 @@ func (p *Pool) Reclaim() error {
 		err = p.Commit()
 	}
 	p.deleteDead()
+	if p.wrote.Load() {
+		p.restoreBallast()
+	}
 	return err
 }
 
@@ -138,7 +141,7 @@ func (p *Pool) trimJournal() error {
 	if size.Log > max(size.Checkpoint, size.Slack) {
 		return p.Checkpoint()
 	}
-	// After a checkpoint the log is two short segments.
+	// After a checkpoint the log is two short segments, which count as 16 KiB.
 	const shortest = 20 << 10
 	if !p.restoreBallast() && size.Log > max(shortest, size.Checkpoint/4) {
 		if err := p.Checkpoint(); !errors.Is(err, syscall.ENOSPC) {

@@ -208,8 +208,10 @@ func (s *Store) Space(p Protection, limit int64) Space {
 		}
 	}
 	k := int64(p.spec(max(1, len(all))).Data)
+	// Every shard has a header, which counts where shards are small.
+	payload := float64(shard) / float64(shard+headerSize)
 	return Space{
-		Total: p.holds(totals), Free: p.holds(frees), Shard: shard,
+		Total: int64(float64(p.holds(totals)) * payload), Free: int64(float64(p.holds(frees)) * payload), Shard: shard,
 		Stripe:  max(1, min(shard, min(limit, MaxLength)/k)/Payload) * Payload * k,
 		Journal: roomy >= p.fewest(len(all)),
 	}

@@ -27,6 +27,9 @@ type store struct {
 	objects map[string][]byte
 	// bare makes it take only an ETag without quotes in If-Match, as some Ceph RGW versions do.
 	bare bool
+	// quota, if it is not 0, bounds the bytes below each prefix. overQuota refuses a put that would pass it.
+	quota     int
+	overQuota s3test.Hook
 }
 
 // isolated is done only once, since it takes the keys out of the environment for a moment.
@@ -71,6 +74,8 @@ func (s *store) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, "</ListBucketResult>")
 	case r.Method == http.MethodPut && (exists && r.Header.Get("If-None-Match") != "" || match != "" && match != tag):
 		s3test.Refuse(412, "PreconditionFailed")(w, r, nil)
+	case r.Method == http.MethodPut && s.quota > 0 && len(body) > len(old) && s.used(key)+len(body)-len(old) > s.quota:
+		s.overQuota(w, r, nil)
 	case r.Method == http.MethodPut:
 		s.objects[key] = body
 	case r.Method == http.MethodDelete:
