@@ -170,7 +170,7 @@ func TestTheLeaseIsAsDocumentedAndGoesWithTheLabel(t *testing.T) {
 	server := s3test.New(t)
 	d := leased(t, server.Disk("d"))
 	lease, err := os.ReadFile(filepath.Join(server.Dir, "d", "apprfs.lease"))
-	if !regexp.MustCompile(`^{"holder":"\w+","host":".*","kernel":".+","seconds":30,"used":0,"nonce":"\w+"}$`).Match(lease) {
+	if !regexp.MustCompile(`^{"holder":"\w+","host":".*","kernel":".+","seconds":30,"used":0,"nonce":"\w+"} *$`).Match(lease) {
 		t.Errorf("the lease is %s, %v", lease, err)
 	}
 	if _, _, err := d.ReadLabel(); !errors.Is(err, disks.ErrEmpty) {

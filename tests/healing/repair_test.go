@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -176,7 +177,7 @@ func TestScrubMendsShardsJournalsAndLabels(t *testing.T) {
 	w.Rack.Delete(w.shard(all[2], 0))
 	w.Rack.Flip("/d4", "apprfs.label", 20)
 	for name := range w.Rack.Files("/d5") {
-		if name != "journal/ballast" && name[:4] == "jour" {
+		if !strings.HasPrefix(name, "journal/ballast") && name[:4] == "jour" {
 			w.Rack.Flip("/d5", name, 30)
 		}
 	}

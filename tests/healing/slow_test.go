@@ -151,7 +151,7 @@ func TestSlowSectorInTheJournalIsMended(t *testing.T) {
 					w.Close()
 				}
 				names := slices.DeleteFunc(slices.Sorted(maps.Keys(w.Rack.Files("/d1"))), func(name string) bool {
-					return !strings.HasPrefix(name, journal.Dir) || strings.HasSuffix(name, "ballast")
+					return !strings.HasPrefix(name, journal.Dir) || strings.Contains(name, "ballast")
 				})
 				sector.From, sector.To = 0, 512
 				w.Rack.Spoil("/d1", names[len(names)-1], sector)

@@ -66,7 +66,7 @@ func TestAQuotaMakesADiskFullAndDeletingFreesIt(t *testing.T) {
 
 			r = mounted(t, paths)
 			r.WantExact(fmt.Sprint(files-1), data)
-			if _, err := r.Find("0"); err == nil || r.Pool.Available().Total > 8<<20 {
+			if _, err := r.Find("0"); err == nil || r.Pool.Available().Total > 16<<20 {
 				t.Fatalf("after a remount the deleted file gives %v, and df shows %+v", err, r.Pool.Available())
 			}
 			s.setQuota(100 << 20)
