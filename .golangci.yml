@@ -24,11 +24,12 @@ linters:
             - { pkg: github.com/hanwen/go-fuse, desc: only fs knows FUSE }
         bottom:
           list-mode: lax
-          files: ["**/disks/**", "**/coder/**", "**/classify/**", "**/internal/wire/**"]
+          files: ["**/disks/**", "**/coder/**", "**/classify/**", "**/internal/device/**", "**/internal/wire/**"]
           allow:
             - github.com/apprfs/apprfs/disks
             - github.com/apprfs/apprfs/coder
             - github.com/apprfs/apprfs/classify
+            - github.com/apprfs/apprfs/internal/device
             - github.com/apprfs/apprfs/internal/wire
             - github.com/apprfs/apprfs/internal/video/bitstream
             - github.com/apprfs/apprfs/internal/testkit/clips

@@ -56,7 +56,8 @@ type Usage struct{ Total, Free int64 }
 type Place struct {
 	// Device is equal for disks that share their space.
 	Device string
-	// Domain names what the disk fails together with, if that is more than its Device.
+	// Domain names what the disk fails together with, if that is more than its Device: an endpoint, or the drives
+	// under a partition or volume, joined by "+".
 	Domain string
 	// Mount is where the disk's filesystem is mounted, if it is a local one.
 	Mount string

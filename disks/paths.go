@@ -7,8 +7,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/apprfs/apprfs/internal/device"
 )
 
 // briefly gives up on a path that hangs, which must not keep a pool from mounting.
@@ -49,24 +50,22 @@ func PlaceOf(path string) (Place, error) {
 	if err != nil {
 		return Place{}, err
 	}
-	mounts, err := mountinfo.GetMounts(mountinfo.ParentsFilter(path))
+	system, err := device.Now()
 	if err != nil {
 		return Place{}, err
 	}
-	place := Place{Mount: "/"}
-	for _, m := range mounts {
-		if (m.Mountpoint == path || Inside(path, m.Mountpoint)) && len(m.Mountpoint) >= len(place.Mount) {
-			// The mount table's number, unlike stat's, is the same for all subvolumes of one btrfs.
-			place = Place{Mount: m.Mountpoint, Device: fmt.Sprintf("%d:%d", m.Major, m.Minor)}
-		}
-	}
-	if place.Device == "" {
+	m := system.MountOf(path)
+	if m == nil {
 		// A chroot's own root is not in the table.
 		var st unix.Stat_t
 		if err := unix.Stat("/", &st); err != nil {
 			return Place{}, err
 		}
-		place.Device = fmt.Sprintf("%d:%d", unix.Major(st.Dev), unix.Minor(st.Dev))
+		return Place{Mount: "/", Device: fmt.Sprintf("%d:%d", unix.Major(st.Dev), unix.Minor(st.Dev))}, nil
+	}
+	place := Place{Mount: m.Mountpoint, Device: device.Number(m)}
+	if drives := device.Join(system.Under(path).Drives); drives != place.Device {
+		place.Domain = drives
 	}
 	return place, nil
 }
@@ -76,6 +75,10 @@ func (p Place) Bare(was Place) bool { return p.Mount != "" && Inside(was.Mount, 
 
 // CheckApart refuses resolved disk paths that repeat or nest.
 func CheckApart(paths []string) error {
+	system, _ := device.Now() // without the table, paths are compared by name
+	inside := func(a, b string) bool {
+		return Inside(a, b) || filepath.IsAbs(a) && filepath.IsAbs(b) && system.Within(a, b)
+	}
 	found, at := make([]os.FileInfo, len(paths)), make([]string, len(paths))
 	for i, a := range paths {
 		if at[i] = location(a); !IsRemote(a) {
@@ -87,9 +90,9 @@ func CheckApart(paths []string) error {
 				return fmt.Errorf("%s is given twice; name each disk once", a)
 			case found[i] != nil && found[j] != nil && os.SameFile(found[i], found[j]):
 				return fmt.Errorf("%s and %s are the same directory, given twice; name each disk once", b, a)
-			case Inside(at[i], at[j]):
+			case inside(at[i], at[j]):
 				return fmt.Errorf("disk %s is inside disk %s; each disk needs a directory or prefix of its own", a, b)
-			case Inside(at[j], at[i]):
+			case inside(at[j], at[i]):
 				return fmt.Errorf("disk %s is inside disk %s; each disk needs a directory or prefix of its own", b, a)
 			}
 		}
