@@ -26,12 +26,14 @@ const directMin = 64 << 10
 // filesystem is unmounted nothing can land on the bare mount point.
 type dir struct {
 	path     string
-	top      *os.File
+	top      topDir
 	place    Place
 	buffered atomic.Bool // the filesystem refused O_DIRECT
 	labelled atomic.Bool // a label has been seen, so its absence means the disk was wiped
 	mkdir    sync.Mutex  // held until a new directory is durable
 	durable  map[string]bool
+	// Tests replace these.
+	pread, pwrite func(fd int, p []byte, off int64) (int, error)
 }
 
 // OpenDir is the Opener for directories.
@@ -41,15 +43,15 @@ func OpenDir(name string, create bool) (Backend, error) {
 			return nil, err
 		}
 	}
-	top, err := os.OpenFile(name, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	d := &dir{path: name, durable: map[string]bool{".": true}, pread: unix.Pread, pwrite: unix.Pwrite}
+	err := d.top.open(name)
 	if err != nil {
 		return nil, err
 	}
-	place, err := PlaceOf(name)
-	if err != nil {
-		return nil, errors.Join(err, top.Close())
+	if d.place, err = PlaceOf(name); err != nil {
+		return nil, errors.Join(err, d.top.close())
 	}
-	return &dir{path: name, top: top, place: place, durable: map[string]bool{".": true}}, nil
+	return d, nil
 }
 
 // makeDirs is os.MkdirAll, made durable.
@@ -72,14 +74,7 @@ func makeDirs(name string) error {
 
 // at runs one system call on the top directory, which stays open meanwhile.
 func (d *dir) at(op, name string, call func(top int) error) error {
-	conn, err := d.top.SyscallConn()
-	if err == nil {
-		closed := conn.Control(func(fd uintptr) { err = restart(func() error { return call(int(fd)) }) })
-		if closed != nil {
-			err = closed
-		}
-	}
-	return d.explain(op, name, err)
+	return d.explain(op, name, d.top.use(func(fd int) error { return restart(func() error { return call(fd) }) }))
 }
 
 func (d *dir) explain(op, name string, err error) error {
@@ -113,10 +108,15 @@ func (d *dir) direct(p []byte, off int64) bool {
 	return len(p) >= directMin && (address|uintptr(len(p))|uintptr(off))%Alignment == 0 && !d.buffered.Load()
 }
 
+// refusesDirect reports whether err is how a filesystem declines direct I/O, at all or at this alignment.
+func refusesDirect(err error) bool {
+	return errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP)
+}
+
 func (d *dir) ReadAt(name string, p []byte, off int64) (int, error) {
 	if d.direct(p, off) {
 		n, err := d.read(name, unix.O_DIRECT, p, off)
-		if !errors.Is(err, unix.EINVAL) {
+		if !refusesDirect(err) {
 			return n, err
 		}
 		d.buffered.Store(true)
@@ -131,7 +131,7 @@ func (d *dir) read(name string, flags int, p []byte, off int64) (done int, err e
 	}
 	defer unix.Close(fd) //nolint:errcheck // nothing was written
 	for done < len(p) {
-		n, err := unix.Pread(fd, p[done:], off+int64(done))
+		n, err := d.pread(fd, p[done:], off+int64(done))
 		if errors.Is(err, unix.EINTR) {
 			continue
 		}
@@ -264,7 +264,7 @@ func (d *dir) Check() error {
 	for _, name := range labelNames {
 		if err = d.at("stat", name, func(top int) error { return unix.Fstatat(top, name, &label, 0) }); err == nil {
 			d.labelled.Store(true)
-			return nil
+			return d.checkAlive(name)
 		}
 	}
 	if errors.Is(err, fs.ErrNotExist) && !d.labelled.Load() {
@@ -273,7 +273,21 @@ func (d *dir) Check() error {
 	return err
 }
 
+// checkAlive opens a file without reading it. An ext4 whose device has dropped off still answers stat, but not this.
+func (d *dir) checkAlive(name string) error {
+	fd, err := d.open(name, unix.O_RDONLY)
+	if errors.Is(err, unix.EIO) {
+		return err
+	} else if err == nil {
+		_ = unix.Close(fd) // nothing was written
+	}
+	return nil
+}
+
 func (d *dir) Lock() error {
+	if err := d.top.hold(); err != nil {
+		return d.explain("open", ".", err)
+	}
 	err := d.at("lock", ".", func(top int) error { return unix.Flock(top, unix.LOCK_EX|unix.LOCK_NB) })
 	switch {
 	case errors.Is(err, unix.EWOULDBLOCK):
@@ -289,8 +303,4 @@ func (d *dir) Lock() error {
 
 func (d *dir) Place() Place { return d.place }
 
-// Close unlocks first, since a child that is between fork and exec shares the descriptor and would keep the lock.
-func (d *dir) Close() error {
-	_ = d.at("unlock", ".", func(top int) error { return unix.Flock(top, unix.LOCK_UN) }) // closing does the same, later
-	return d.top.Close()
-}
+func (d *dir) Close() error { return d.top.close() }

@@ -30,11 +30,14 @@ type dirWriter struct {
 
 func (w *dirWriter) Write(p []byte) error {
 	for len(p) > 0 {
-		w.bypassCache(w.dir.direct(p, w.off))
-		n, err := unix.Pwrite(w.fd, p, w.off)
+		direct := w.dir.direct(p, w.off)
+		w.bypassCache(direct)
+		n, err := w.dir.pwrite(w.fd, p, w.off)
 		switch {
 		case errors.Is(err, unix.EINTR):
-		case errors.Is(err, unix.EINVAL) && w.direct && !w.dir.buffered.Swap(true):
+		case direct && refusesDirect(err):
+			// Other writers may be finding this out at the same time.
+			w.dir.buffered.Store(true)
 		case err != nil:
 			return w.dir.explain("write", w.name, err)
 		default:

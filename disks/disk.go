@@ -44,9 +44,10 @@ type Disk struct {
 	fault    error // why it takes no writes
 	domain   string
 	errors   int
-	started  []time.Time   // of the calls under way
-	overdue  int           // reads that are still under way, but no longer waited for
-	probing  chan struct{} // of the probe that is under way, if one is
+	started  []time.Time              // of the calls under way
+	overdue  int                      // reads that are still under way, but no longer waited for
+	probing  chan struct{}            // of the probe that is under way, if one is
+	writers  map[*diskWriter]struct{} // those that are open
 	onChange func()
 	gauge    gauge
 }
@@ -197,7 +198,7 @@ func (d *Disk) SetDomain(name string) {
 	d.domain = name
 }
 
-// Domain is equal for disks that fail together: by default, those of one device or endpoint.
+// Domain is equal for disks that fail together: by default, those of one drive or endpoint.
 func (d *Disk) Domain() string {
 	d.mu.Lock()
 	defer d.mu.Unlock()

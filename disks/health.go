@@ -49,7 +49,27 @@ func (d *Disk) Fail(why error) {
 	}
 	d.mu.Unlock()
 	if first {
+		d.letGo()
 		notify()
+	}
+}
+
+// letGo closes what a local disk that takes no writes holds open, so that its filesystem can be unmounted. It does
+// not wait, since closing may hang.
+func (d *Disk) letGo() {
+	if d.Remote() {
+		return
+	}
+	d.mu.Lock()
+	writers := d.writers
+	d.writers = nil
+	d.mu.Unlock()
+	for w := range writers {
+		w.stale.Store(true)
+		go w.release() //nolint:errcheck // whatever counts has been synced
+	}
+	if b, ok := d.backend.(*dir); ok {
+		b.top.loosen()
 	}
 }
 
@@ -70,6 +90,7 @@ func (d *Disk) lose(why error) {
 	default:
 		go d.backend.Close() //nolint:errcheck // it may have to wait for the call that hangs
 	}
+	d.letGo()
 	notify()
 }
 
@@ -93,13 +114,31 @@ func (d *Disk) Trial() bool {
 
 // Revive lets a failed disk take writes again if it passes a trial.
 func (d *Disk) Revive() bool {
-	passed := d.Errors() < maxErrors && !errors.Is(d.Fault(), ErrDeposed) && d.Trial()
+	passed := d.Errors() < maxErrors && !errors.Is(d.Fault(), ErrDeposed) && d.reclaim() && d.Trial()
+	if !passed {
+		d.letGo()
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if passed && d.Readable() && !errors.Is(d.fault, ErrDeposed) {
 		d.fault = nil
 	}
 	return d.fault == nil
+}
+
+// reclaim takes hold of a directory again that letGo has let go of. Another filesystem may have been mounted
+// there since, with the same device number.
+func (d *Disk) reclaim() bool {
+	if b, ok := d.backend.(*dir); !ok || !b.top.loose() {
+		return true
+	} else if d.Lock(nil) != nil {
+		return false
+	}
+	label, _, err := d.ReadLabel()
+	if err == nil && label.Disk != d.ID {
+		d.lose(errors.New("another disk is now at " + d.Path))
+	}
+	return d.Readable() && (err == nil || errors.Is(err, ErrBadLabel) || errors.Is(err, ErrEmpty))
 }
 
 // Blame counts a bad read against the disk.

@@ -1,8 +1,11 @@
 package disks
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -15,6 +18,8 @@ type diskWriter struct {
 	file Writer     // nil once closed
 	// unsent is the bytes that a remote disk keeps in memory until the next Sync.
 	unsent int
+	// stale is set when the disk fails. The file is then closed, and stays so even if the disk recovers.
+	stale atomic.Bool
 }
 
 // Create is Backend.Create.
@@ -37,10 +42,30 @@ func (d *Disk) create(name string, tier Tier, replace bool) (Writer, error) {
 		go w.release() //nolint:errcheck // closes the file if a call that timed out still makes it
 		return nil, err
 	}
+	if err := d.track(w); err != nil {
+		go w.release() //nolint:errcheck // nothing was written
+		return nil, err
+	}
 	return w, nil
 }
 
+// track lets letGo find a writer, unless the disk has failed already.
+func (d *Disk) track(w *diskWriter) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.fault != nil {
+		return d.fault
+	} else if d.writers == nil {
+		d.writers = map[*diskWriter]struct{}{}
+	}
+	d.writers[w] = struct{}{}
+	return nil
+}
+
 func (w *diskWriter) use(queue lane, op func() error) error {
+	if w.stale.Load() {
+		return cmp.Or(w.disk.Fault(), fmt.Errorf("%s failed while a file was being written", w.disk.Path))
+	}
 	return w.disk.change(queue, func() error {
 		w.mu.Lock()
 		defer w.mu.Unlock()
@@ -82,6 +107,9 @@ func (w *diskWriter) Close() error {
 }
 
 func (w *diskWriter) release() error {
+	w.disk.mu.Lock()
+	delete(w.disk.writers, w)
+	w.disk.mu.Unlock()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	file := w.file
