@@ -116,8 +116,9 @@ func openLog(present []*disks.Disk, opts Options) (*replicatedLog, error) {
 
 func diverged(ours, theirs string) error {
 	return fmt.Errorf("%w: %s and %s have diverged, each side holding changes that the other lacks. "+
-		"Mount one side alone with --force, copy what you need from the other with apprfs extract, "+
-		"then empty the other's disks so that they are rebuilt", ErrDiverged, ours, theirs)
+		"Do not empty any disk: files that neither side changed need the shards of both. "+
+		"Choose the side to give up, and copy its new files off with apprfs extract. "+
+		"Then move only the %s directory off each of its disks, and mount all the disks with --force", ErrDiverged, ours, theirs, Dir)
 }
 
 // replay passes every batch to fn in order, and returns how many stretches no disk could supply.

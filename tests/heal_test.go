@@ -214,7 +214,7 @@ func TestClonesAndDivergedHalvesAreRefused(t *testing.T) {
 	saved := filepath.Join(r.dir, "saved")
 	run(t, binary, "extract", all[0], all[1], saved)
 	run(t, "test", "-s", filepath.Join(saved, "half0"))
-	run(t, "find", all[0], all[1], "-mindepth", "1", "-delete")
+	run(t, "rm", "-r", all[0]+"/journal", all[1]+"/journal")
 	r.mount("--force").settle()
 	r.wantState(control.Healthy)
 	r.wantExact("both", noise(1, 1<<20))

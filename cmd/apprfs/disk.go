@@ -43,7 +43,7 @@ If this command is interrupted, the daemon goes on, also after a restart.`,
 func diskChange(cmd *cobra.Command, roles func(paths []string) (remove, add string)) *cobra.Command {
 	var domain string
 	if cmd.Name() != "remove" {
-		cmd.Flags().StringVar(&domain, "domain", "", "`name` of the new disk's failure domain (default: its device or endpoint)")
+		cmd.Flags().StringVar(&domain, "domain", "", "`name` of the new disk's failure domain (default: its drive or endpoint)")
 	}
 	return daemonCommand(cmd, func(client *control.Client, args []string) error {
 		paths, err := resolveAll(args)

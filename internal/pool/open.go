@@ -110,7 +110,7 @@ func (p *Pool) load(found *members.Found) error {
 				return fmt.Errorf("reading the journal of %s: %w", d.Path, d.Fault())
 			}
 		}
-		return fmt.Errorf("%w; bring back another disk, or if the pool's creation was cut short, empty its directories", err)
+		return fmt.Errorf("%w; bring back another disk. Only if no disk has a shards directory was the pool's creation cut short; then empty them", err)
 	}
 	return err
 }

@@ -13,8 +13,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/apprfs/apprfs/internal/admin/mounts"
 	"github.com/apprfs/apprfs/internal/tend"
 )
@@ -136,21 +134,4 @@ func (c *Client) ChangeDisks(ctx context.Context, change DiskChange) error {
 func (c *Client) TestAlert(ctx context.Context) error {
 	_, err := ask(ctx, c, alertRoute, none{})
 	return err
-}
-
-// Unmount returns once everything is durable and the daemon has gone.
-func (c *Client) Unmount(ctx context.Context) error {
-	// This fails for a daemon in another PID namespace, which has let go of the disks when it answers anyway.
-	daemon, unseen := unix.PidfdOpen(c.pid, 0)
-	_, err := ask(ctx, c, unmountRoute, none{})
-	if unseen != nil {
-		return err
-	}
-	for err == nil {
-		if _, err = unix.Poll([]unix.PollFd{{Fd: int32(daemon), Events: unix.POLLIN}}, -1); !errors.Is(err, unix.EINTR) {
-			break
-		}
-		err = nil
-	}
-	return errors.Join(err, unix.Close(daemon))
 }

@@ -21,6 +21,7 @@ import (
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/admin/text"
+	"github.com/apprfs/apprfs/internal/device"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -60,7 +61,7 @@ type Server struct {
 }
 
 // SourcePrefix starts the Source of every mount of a pool.
-func SourcePrefix(id disks.PoolID) string { return "apprfs:" + string(id[:8]) + ":" }
+func SourcePrefix(id disks.PoolID) string { return members.SourcePrefix(id) }
 
 // Listen binds a new socket. Requests wait until Serve.
 func Listen(id disks.PoolID) (*Server, error) {
@@ -214,7 +215,8 @@ func (d Daemon) changeDisks(ctx context.Context, c DiskChange) (err error) {
 
 // CheckOutside refuses resolved paths of which one lies within another, since a pool cannot be stored in itself.
 func CheckOutside(paths []string, mountPoint, stateDir string) error {
-	within := func(path, dir string) bool { return dir != "" && (path == dir || disks.Inside(path, dir)) }
+	system, _ := device.Now() // without the table, paths are compared by name
+	within := func(path, dir string) bool { return dir != "" && system.Within(path, dir) }
 	if within(stateDir, mountPoint) {
 		return fmt.Errorf("the state directory %s is inside the mount point %s; choose another with --state-dir", stateDir, mountPoint)
 	}

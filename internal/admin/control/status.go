@@ -227,7 +227,7 @@ func (s *Status) judge() {
 		s.Next = "List the files with apprfs damaged. They become exact again if enough of the old disks return; " +
 			"otherwise replace them from a backup."
 		if len(bad) > 0 {
-			s.Next = fmt.Sprintf("Try to reconnect %s, which may make files exact again. Otherwise replace the disks, "+
+			s.Next = fmt.Sprintf("Try to reconnect %s, which may make files exact again. Otherwise replace the disks but keep the old ones, "+
 				"and take the files that apprfs damaged lists from a backup.", pathsOf(bad))
 		}
 	case len(bad) > 0:

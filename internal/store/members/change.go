@@ -25,7 +25,10 @@ func (s *Set) enrol(at *sighting, slot int, edit func(all []meta.Member, added *
 	if err := s.lock(at, nil); err != nil {
 		return err
 	}
-	if !at.disk.Trial() {
+	if err := s.probeOutside(at); err != nil {
+		return err
+	}
+	if !at.disk.Writable() || !at.disk.Trial() {
 		return fmt.Errorf("%s cannot be written to", at.path)
 	}
 	var added meta.Member
@@ -108,13 +111,16 @@ func (s *Set) blank(path string, replacing disks.ID) (*sighting, error) {
 	if err := disks.CheckApart(paths); err != nil {
 		return nil, err
 	}
+	if err := s.checkOutside(path); err != nil {
+		return nil, err
+	}
 	at := s.opts.look(path, true)
 	if at.empty() {
 		return at, nil
 	}
 	at.close()
 	if at.err == nil && at.label.Pool == s.pool {
-		return nil, fmt.Errorf("%s already has this pool's label; give it to apprfs mount, or empty it", path)
+		return nil, fmt.Errorf("%s already has this pool's label; give it to apprfs mount. %s", path, keepUntilExact)
 	}
 	return nil, at.unfit("a new disk needs an empty directory or prefix")
 }

@@ -148,7 +148,7 @@ func (f *Found) settleOnPool() error {
 	}
 	for i, s := range ours {
 		if twin := slices.IndexFunc(ours[:i], func(o *sighting) bool { return o.disk.ID == s.disk.ID }); twin >= 0 {
-			return fmt.Errorf("%s and %s have the same label, so one is a clone of the other; give only one of them",
+			return fmt.Errorf("%s and %s have the same label, so one is a clone of the other; give only one of them, the one that was in use last",
 				ours[twin].path, s.path)
 		}
 	}

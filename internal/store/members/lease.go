@@ -127,26 +127,30 @@ func countRemote(among []Status) (n int) {
 	return n
 }
 
-// permit refuses while the remote disks that lack the journal are a majority: another machine could mount those,
-// and would not see what is acknowledged here.
+// permit refuses while the members that lack the journal are a majority. Those could be mounted and written to,
+// on another machine or with a new state directory, by a pool that would not see what is acknowledged here.
 func (s *Set) permit(holders []*disks.Disk) error {
 	if err := s.Deposed(); err != nil || s.forced.Load() {
 		return err
 	}
 	active := s.Active()
 	s.mu.Lock()
-	away := countRemote(slices.DeleteFunc(slices.Clone(active), func(m Status) bool {
+	away := slices.DeleteFunc(slices.Clone(active), func(m Status) bool {
 		return slices.Contains(holders, m.Disk) || s.seats[m.ID].enrolling
-	}))
+	})
 	s.mu.Unlock()
-	if 2*away > len(active) {
+	switch remote := countRemote(away); {
+	case 2*remote > len(active):
 		return fmt.Errorf("%d of %d disks are remote and out of reach, so another machine could be writing to them; "+
-			"changes wait until they are back", away, len(active))
+			"changes wait until they are back", remote, len(active))
+	case 2*len(away) > len(active):
+		return fmt.Errorf("%d of %d disks are missing or failing, and the rest are too few to write alone; "+
+			"changes wait until more are back. If they are gone for good, mount again with --force", len(away), len(active))
 	}
 	return nil
 }
 
-// Halted says why changes cannot be saved at present for want of leases, if so.
+// Halted says why changes cannot be saved at present for want of leases or of disks, if so.
 func (s *Set) Halted() error {
 	var working []*disks.Disk
 	for _, m := range s.Active() {

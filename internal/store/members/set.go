@@ -171,7 +171,7 @@ func (s *Set) expect(strays []*sighting) error {
 		case foreign:
 			return errors.New(at.problem() + "; give only this pool's disks, or empty directories in place of lost ones")
 		case at.err == nil:
-			s.opts.Log.Warnf("%s has this pool's label but never became a member; empty it to use it", at.path)
+			s.opts.Log.Warn(notAMember(at.path))
 		case take(at, func(m meta.Member) bool { return m.Role == meta.Active }):
 		case former:
 			s.opts.Log.Warnf("%s is no longer a member; leave it out of the command or configuration", at.path)
@@ -182,14 +182,23 @@ func (s *Set) expect(strays []*sighting) error {
 	return nil
 }
 
+// keepUntilExact ends any advice to empty a directory that may hold shards.
+const keepUntilExact = "It may hold shards that are still needed, so keep it as it is until apprfs status shows every file as exact; then empty it to use it again"
+
+func notAMember(path string) error {
+	return fmt.Errorf("%s has this pool's label, but the disks that are present do not know it as a member. "+
+		"Bring back any disk that is missing first. %s", path, keepUntilExact)
+}
+
 // publish tells the store which disks it has.
 func (s *Set) publish() {
 	s.mu.Lock()
 	roster := stripe.Roster{All: map[disks.ID]*disks.Disk{}}
+	natural := naturalDomains(s.seated())
 	for _, m := range s.sorted() {
 		d := s.seats[m.ID].disk
 		if d != nil {
-			d.SetDomain(m.Domain)
+			d.SetDomain(cmp.Or(m.Domain, natural[d]))
 		}
 		if roster.All[m.ID] = d; m.Role == meta.Active {
 			roster.Slots = append(roster.Slots, d)
@@ -198,6 +207,14 @@ func (s *Set) publish() {
 	s.store.SetRoster(roster)
 	s.mu.Unlock()
 	s.host.DisksChanged()
+}
+
+// seated returns the disk of each member, which may be nil. The caller holds mu.
+func (s *Set) seated() (all []*disks.Disk) {
+	for _, m := range s.members {
+		all = append(all, s.seats[m.ID].disk)
+	}
+	return all
 }
 
 func (s *Set) sorted() []meta.Member {
@@ -246,8 +263,8 @@ func (s *Set) WhyReadOnly(force bool) string {
 	case standing == journal.Broken:
 		return "part of the journal is unreadable on every disk that is present; bring back a missing disk, or copy the files off"
 	case force:
-	case standing == journal.Newest && 2*countRemote(active) <= len(active):
-		// Otherwise another machine may have written since, which this one's state directory cannot know.
+	case standing == journal.Newest && 2*present >= len(active) && 2*countRemote(active) <= len(active):
+		// A majority that is absent, or remote, may be written to by a mount that lacks this state directory.
 	case standing == journal.Outdated:
 		return "the pool was last written on disks that are missing now; bring one back, or use --force to go on without those changes"
 	case 2*present <= len(active):
@@ -259,13 +276,15 @@ func (s *Set) WhyReadOnly(force bool) string {
 
 // Warnings returns what the owner should know about where the disks are.
 func (s *Set) Warnings() (warnings []string) {
+	s.mu.Lock()
+	natural := naturalDomains(s.seated())
+	s.mu.Unlock()
 	sharing := map[string][]string{}
 	for _, m := range s.Active() {
-		if !m.Disk.Readable() {
+		device, present := natural[m.Disk]
+		if !present {
 			continue
 		}
-		place := m.Disk.Place()
-		device := cmp.Or(place.Domain, place.Device)
 		sharing[device] = append(sharing[device], m.Path)
 		if m.Disk.Unfenced() {
 			warnings = append(warnings, m.Path+" is on a store without conditional puts, "+

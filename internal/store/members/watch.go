@@ -263,11 +263,16 @@ func (st *seat) resting(deadline time.Duration) bool {
 
 // consider takes on what is at a missing member's path, or says why not.
 func (s *Set) consider(m Status, at *sighting) error {
+	if at.disk.Readable() {
+		if err := s.checkOutside(at.path); err != nil {
+			return err
+		}
+	}
 	switch {
 	case at.err == nil && at.label.Pool == s.pool:
 		return s.readmit(at)
 	case errors.Is(at.err, disks.ErrBadLabel):
-		return errors.New(at.problem() + ", so it is left alone; empty it to have it rebuilt")
+		return errors.New(at.problem() + ", so it is left alone. " + keepUntilExact)
 	case !at.empty() || m.Role != meta.Active:
 		return errors.New(at.problem())
 	case at.disk.Place().Bare(disks.Place{Mount: m.Mount}):
@@ -283,7 +288,7 @@ func (s *Set) consider(m Status, at *sighting) error {
 func (s *Set) readmit(at *sighting) error {
 	known := slices.IndexFunc(s.All(), func(m Status) bool { return m.ID == at.disk.ID })
 	if known < 0 {
-		return errors.New(at.path + " has this pool's label but never became a member; empty it to use it")
+		return notAMember(at.path)
 	}
 	twin := s.All()[known]
 	if twin.Disk.Readable() {
