@@ -264,7 +264,7 @@ func (d *dir) Check() error {
 	for _, name := range labelNames {
 		if err = d.at("stat", name, func(top int) error { return unix.Fstatat(top, name, &label, 0) }); err == nil {
 			d.labelled.Store(true)
-			return d.checkAlive(name)
+			return d.at("check", ".", checkShutdown)
 		}
 	}
 	if errors.Is(err, fs.ErrNotExist) && !d.labelled.Load() {
@@ -273,13 +273,14 @@ func (d *dir) Check() error {
 	return err
 }
 
-// checkAlive opens a file without reading it. An ext4 whose device has dropped off still answers stat, but not this.
-func (d *dir) checkAlive(name string) error {
-	fd, err := d.open(name, unix.O_RDONLY)
-	if errors.Is(err, unix.EIO) {
-		return err
-	} else if err == nil {
-		_ = unix.Close(fd) // nothing was written
+// checkShutdown fails on an ext4 that has shut down, as it does when its device drops off. It then still answers
+// stat, but not a request for an extended attribute.
+func checkShutdown(top int) error {
+	var st unix.Statfs_t
+	if unix.Fstatfs(top, &st) == nil && st.Type == unix.EXT4_SUPER_MAGIC {
+		if _, err := unix.Fgetxattr(top, "user.apprfs.none", nil); errors.Is(err, unix.EIO) {
+			return err
+		}
 	}
 	return nil
 }
