@@ -59,7 +59,7 @@ func (s *Set) probeOutside(at *sighting) error {
 	size := 1 + rand.IntN(disks.Alignment) // tells it from a namesake that a user makes meanwhile
 	w, err := at.disk.Create(name)
 	if err != nil {
-		return nil //nolint:nilerr // a disk that takes no file is for the trial to judge
+		return nil // a disk that takes no file is for the trial to judge
 	}
 	_ = errors.Join(w.Write(make([]byte, size)), w.Close()) // likewise
 	defer at.disk.Remove(name)                              //nolint:errcheck // likewise
