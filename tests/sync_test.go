@@ -157,3 +157,17 @@ func TestPlainUmountSavesFirst(t *testing.T) {
 	}
 	must(t, held.Close())
 }
+
+func TestUmountRunsTheHelper(t *testing.T) {
+	onScratchSystem(t, `
+ln -sf "$1" /sbin/umount.fuse.apprfs; ln -sf "$1" /usr/local/bin/apprfs
+apprfs mount -d --state-dir state --sketch off d1 d2 mnt
+cp film.mp4 mnt/
+umount mnt
+if mountpoint -q mnt; then exit 1; fi
+# What the disks hold at this moment is a whole pool.
+mkdir copy; cp -a d1 d2 copy/
+apprfs extract copy/d1 copy/d2 out
+cmp film.mp4 out/film.mp4
+`, binary)
+}

@@ -44,7 +44,7 @@ func Line(sentence string) string {
 func Error(err error) string {
 	message := err.Error()
 	var causes []error
-	if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // this level alone is meant
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		causes = joined.Unwrap()
 	} else if cause := errors.Unwrap(err); cause != nil {
 		causes = []error{cause}
