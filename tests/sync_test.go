@@ -44,7 +44,8 @@ func durableChanges() map[string]durableChange {
 	script := func(text string, want []byte, flags ...string) durableChange {
 		return durableChange{flags, func(t *testing.T, path string) { bash(t, filepath.Dir(path), text) }, want}
 	}
-	const fio = `fio --name=j --filename=file --rw=write --size=256k --bs=64k --iodepth=4 --buffer_pattern='"x"' --scramble_buffers=0 \
+	// A write that extends the file would not be asynchronous.
+	const fio = `truncate -s 256k file; fio --name=j --filename=file --rw=write --size=256k --bs=64k --iodepth=4 --buffer_pattern='"x"' --scramble_buffers=0 \
 		--overwrite=0 --fallocate=none --create_on_open=1 --invalidate=0 --direct=1 --sync=dsync --ioengine=`
 	return map[string]durableChange{
 		"O_SYNC, fresh":     with(fresh|unix.O_SYNC, data, write),
