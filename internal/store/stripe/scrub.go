@@ -1,0 +1,126 @@
+package stripe
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/apprfs/apprfs/coder"
+	"github.com/apprfs/apprfs/internal/buffer"
+)
+
+// Scrub reads every shard from its disk, checks each block and the parity, and replaces what is known of the
+// stripe's flaws with what it finds.
+func (s *Store) Scrub(rec Record) error {
+	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+	r := s.newReader(rec)
+	defer r.close()
+	var found []Flaw
+	flag := func(i, block int, whole bool) {
+		if !r.disks[i].Readable() {
+			return
+		}
+		s.noteFlaw(r.disks[i], rec.Shard(i), block, whole)
+		at := slices.IndexFunc(found, func(f Flaw) bool { return f.Disk == rec.Disks[i] })
+		if at < 0 {
+			at, found = len(found), append(found, Flaw{Salt: rec.Salt, Disk: rec.Disks[i], Whole: whole})
+		}
+		if !whole && block != headerBlock {
+			found[at].Blocks = append(found[at].Blocks, block)
+		}
+	}
+	present := r.there
+	for i, d := range r.disks {
+		if !present.Has(i) {
+			continue
+		}
+		page, began := make([]byte, headerSize), time.Now()
+		n, err := d.ReadAt(rec.Shard(i).Path(), page, 0)
+		if errors.Is(err, fs.ErrNotExist) {
+			present = present.Without(i)
+		} else if slowFailure(d, began, err) {
+			r.sickly = r.sickly.With(i)
+		}
+		if n < headerSize || !rec.Shard(i).sound(page, headerBlock) {
+			flag(i, headerBlock, !present.Has(i))
+		}
+	}
+	if err := r.scrubRows(present, flag); err != nil {
+		return err
+	}
+	// What is known of a shard whose disk went missing meanwhile has not been disproved.
+	for _, f := range s.Flaws(rec) {
+		i := slices.Index(rec.Disks, f.Disk)
+		if r.there.Has(i) && !r.disks[i].Readable() && !slices.ContainsFunc(found, func(o Flaw) bool { return o.Disk == f.Disk }) {
+			found = append(found, f)
+		}
+	}
+	s.SetFlaws(rec, found)
+	return nil
+}
+
+// dispensable reports whether a shard has failed slowly and the others can give it. It will be written anew as a
+// whole, so there is no call to find each of its bad blocks at a minute apiece.
+func (r *reader) dispensable(shard int, present coder.Set) bool {
+	if !r.sickly.Has(shard) {
+		return false
+	}
+	_, err := r.geo.code.Sources(present.Without(shard), coder.Set(0).With(shard))
+	return err == nil
+}
+
+func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole bool)) error {
+	k, step := r.rec.Code.Data, sliceBlocks(len(r.runs))
+	scratch := buffer.Get(r.rec.Code.Parity * blockSize)
+	defer scratch.Put()
+	for block := range r.geo.blocks() {
+		var good coder.Set
+		for i := range r.runs {
+			if present.Has(i) && r.dispensable(i, present) {
+				present = present.Without(i)
+			} else if present.Has(i) {
+				r.want(i, block, min(block+step, r.geo.blocks()))
+			}
+		}
+		for i, held := range r.runs {
+			if !present.Has(i) {
+				continue
+			}
+			<-held.ready
+			for held.vague && !r.dispensable(i, present) {
+				flag(i, headerBlock, false)
+				r.sickly = r.sickly.With(i)
+				if r.drop(i); !r.dispensable(i, present) {
+					held = r.want(i, block, block+1)
+					<-held.ready
+				}
+			}
+			if r.dispensable(i, present) {
+				present = present.Without(i)
+			} else if r.row[i] = held.payload(r.geo, block); r.row[i] != nil {
+				good = good.With(i)
+			} else {
+				flag(i, block, false)
+			}
+		}
+		if good&coder.All(k) != coder.All(k) {
+			continue
+		}
+		// A checksum cannot tell parity that was computed wrongly, as by bad memory.
+		due := slices.Clone(r.row)
+		for i := range due[k:] {
+			due[k+i] = scratch.B[i*blockSize:][:r.geo.payload(block)]
+		}
+		if err := r.geo.code.Encode(due); err != nil {
+			return err
+		}
+		for i := k; i < len(due); i++ {
+			if good.Has(i) && !bytes.Equal(due[i], r.row[i]) {
+				flag(i, block, false)
+			}
+		}
+	}
+	return nil
+}
