@@ -51,20 +51,47 @@ linters:
           files: ["**/internal/testkit/formatreader/**"]
           deny:
             - { pkg: github.com/apprfs/apprfs, desc: the reader follows docs/format.md alone }
-        below-pool:
-          files: ["**/internal/store/meta/**", "**/internal/store/stripe/**", "**/internal/store/placement/**", "**/internal/video/conceal/**"]
+        store:
+          files: ["**/internal/store/**", "**/internal/buffer/**", "**/internal/wake/**"]
+          deny:
+            - { pkg: github.com/apprfs/apprfs/internal/video, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/pool, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/tend, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/admin, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/fs, desc: imports run downward only }
+        video:
+          files: ["**/internal/video/**"]
           deny:
             - { pkg: github.com/apprfs/apprfs/internal/pool, desc: imports run downward only }
-            - { pkg: github.com/apprfs/apprfs/internal/video/restore, desc: imports run downward only }
-        below-tend:
-          files: ["**/internal/store/meta/**", "**/internal/store/stripe/**", "**/internal/video/conceal/**", "**/internal/pool/**", "**/internal/video/restore/**"]
+            - { pkg: github.com/apprfs/apprfs/internal/tend, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/admin, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/fs, desc: imports run downward only }
+        pool:
+          files: ["**/internal/pool/**"]
           deny:
             - { pkg: github.com/apprfs/apprfs/internal/tend, desc: imports run downward only }
-        below-edges:
-          files: ["**/internal/store/meta/**", "**/internal/store/stripe/**", "**/internal/video/conceal/**", "**/internal/pool/**", "**/internal/video/restore/**", "**/internal/tend/**", "!$test"]
-          deny:
+            - { pkg: github.com/apprfs/apprfs/internal/admin, desc: imports run downward only }
             - { pkg: github.com/apprfs/apprfs/fs, desc: imports run downward only }
-            - { pkg: github.com/apprfs/apprfs/internal/admin/control, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/internal/video/restore, desc: only jobs run ffmpeg }
+        writeback:
+          files: ["**/internal/pool/writeback/**"]
+          deny:
+            - { pkg: github.com/apprfs/apprfs/internal/video, desc: the write buffer knows no video }
+            - { pkg: github.com/apprfs/apprfs/classify, desc: the write buffer knows no video }
+        tend:
+          files: ["**/internal/tend/**", "!$test"]
+          deny:
+            - { pkg: github.com/apprfs/apprfs/internal/admin, desc: imports run downward only }
+            - { pkg: github.com/apprfs/apprfs/fs, desc: imports run downward only }
+        jobs:
+          files: ["**/internal/tend/*/*.go"]
+          deny:
+            - { pkg: github.com/apprfs/apprfs/internal/pool$, desc: "a job declares what it needs, and package tend supplies it" }
+            - { pkg: github.com/apprfs/apprfs/internal/pool/writeback, desc: "a job declares what it needs, and package tend supplies it" }
+        product:
+          files: ["$all", "!$test", "!**/internal/testkit/**", "!**/hack/**"]
+          deny:
+            - { pkg: github.com/apprfs/apprfs/internal/testkit, desc: it is for tests }
 
 issues:
   max-issues-per-linter: 0

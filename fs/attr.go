@@ -38,7 +38,7 @@ func fillEntry(out *fuse.EntryOut, n *meta.Inode) {
 // entry answers with an inode, which the kernel then knows until it forgets it.
 func (f *filesystem) entry(out *fuse.EntryOut, n *meta.Inode, err error) fuse.Status {
 	if err == nil {
-		f.pool.Hold(n.Ino)
+		f.pool.Orphans.Hold(n.Ino)
 		fillEntry(out, f.countMapped(n))
 	}
 	return f.status(err)
@@ -52,7 +52,7 @@ func (f *filesystem) attr(out *fuse.AttrOut, n *meta.Inode, err error) fuse.Stat
 	return f.status(err)
 }
 
-func (f *filesystem) Forget(node, lookups uint64) { f.pool.Forget(meta.Ino(node), lookups) }
+func (f *filesystem) Forget(node, lookups uint64) { f.pool.Orphans.Forget(meta.Ino(node), lookups) }
 
 func (f *filesystem) GetAttr(_ cancel, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n, err := f.pool.Stat(inoOf(&in.InHeader))

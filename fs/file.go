@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 )
@@ -41,7 +42,7 @@ func (f *filesystem) Open(_ cancel, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Sta
 			f.dropAttrs(ino)
 		}
 	} else if writes(in.Flags) {
-		err = f.pool.CheckWritable(ino)
+		err = f.pool.Playback.CheckWritable(ino)
 	}
 	if err == nil {
 		f.open(ino, u, in.Flags, false, out)
@@ -61,10 +62,10 @@ func (f *filesystem) Read(_ cancel, in *fuse.ReadIn, buf []byte) (fuse.ReadResul
 	if h := f.handle(in.Fh); h != nil {
 		h.use.At(off)
 		f.cachingHoles(ino, &h.users.mappings)
-		scattered = f.pool.ReadAhead(&h.stream, ino, off, len(buf))
+		scattered = f.pool.Files.ReadAhead(&h.stream, ino, off, len(buf))
 	}
 	r := &lent{}
-	if err := f.pool.Serve(&r.Loan, ino, buf, off, scattered); err != nil {
+	if err := f.pool.Serve(&r.Loan, content.Request{Ino: ino, Off: off, Buf: buf, Scattered: scattered}); err != nil {
 		return nil, f.status(err) // go-fuse takes any result for success, and the kernel that for the file's end
 	}
 	if len(r.Parts) == 0 {

@@ -20,7 +20,7 @@ type cancel = <-chan struct{}
 type filesystem struct {
 	fuse.RawFileSystem
 	pool   *pool.Pool
-	tender *tend.Tender
+	jobs   *tend.Jobs
 	server *fuse.Server
 
 	mu         sync.Mutex
@@ -30,9 +30,9 @@ type filesystem struct {
 	primed     [1024]meta.Ino // recently, by number
 }
 
-func newFilesystem(p *pool.Pool, t *tend.Tender) *filesystem {
+func newFilesystem(p *pool.Pool, t *tend.Jobs) *filesystem {
 	return &filesystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), pool: p, tender: t,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), pool: p, jobs: t,
 		handles: map[uint64]*handle{}, users: map[meta.Ino]*users{},
 	}
 }

@@ -7,7 +7,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/apprfs/apprfs/internal/buffer"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/heat"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
@@ -16,8 +17,8 @@ const maxPrimed = 128 << 10
 
 // handle is an open file.
 type handle struct {
-	stream pool.Stream
-	use    *pool.Use
+	stream content.Stream
+	use    *heat.Use
 	users  *users
 	writes bool
 	// direct says that its writes go around the kernel's cache.
@@ -88,17 +89,17 @@ func (f *filesystem) leave(ino meta.Ino, u *users, writer bool) {
 	}
 	written := writer && u.writers == 0
 	if f.mu.Unlock(); written {
-		f.pool.Closed(ino)
+		f.pool.Ingest.Closed(ino)
 	}
 }
 
 // open makes a handle for a user who has entered.
 func (f *filesystem) open(ino meta.Ino, u *users, flags uint32, created bool, out *fuse.OpenOut) {
-	if !f.pool.Concealed(ino) {
+	if !f.pool.Playback.Concealed(ino) {
 		out.OpenFlags = fuse.FOPEN_KEEP_CACHE
 	}
 	h := &handle{
-		use: f.pool.BeginUse(ino, created), users: u,
+		use: f.pool.Uses.Open(heat.ID(ino), created), users: u,
 		writes: writes(flags), mappable: mappable(flags), synchronous: flags&syscall.O_DSYNC != 0,
 	}
 	if h.mappable {

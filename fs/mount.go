@@ -21,6 +21,7 @@ import (
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
 )
 
 const (
@@ -86,7 +87,7 @@ func Mount(p *pool.Pool, t *tend.Tender, dir string, opts Options) (<-chan struc
 	fuseOpts := &fuse.MountOptions{
 		Name: mounts.Subtype, FsName: opts.Source, AllowOther: opts.AllowOther,
 		Options:  []string{"default_permissions", "noatime"},
-		MaxWrite: maxRequest, MaxBackground: maxBackground, MaxInflightRequestBytes: int(p.RequestLimit()),
+		MaxWrite: maxRequest, MaxBackground: maxBackground, MaxInflightRequestBytes: int(p.Memory.Requests()),
 		EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true, DisableSplice: true,
 		// The kernel's write-back cache stays off: it would keep writes from us for longer than a crash may lose.
 		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_EXPORT_SUPPORT | fuse.CAP_DONT_MASK |
@@ -119,14 +120,14 @@ func Mount(p *pool.Pool, t *tend.Tender, dir string, opts Options) (<-chan struc
 	// Each thread that waits for a request keeps one of Go's processors. With none to spare, the runtime takes them
 	// back and hands them round after every request. go-fuse has already chosen how many wait: one more than the cores.
 	runtime.GOMAXPROCS(cores + min(cores, maxWaiting) + 4)
-	p.OnStale(func(ino meta.Ino) { server.InodeNotify(uint64(ino), 0, 0) })
-	t.ServeVideos(tend.VideoHost{Expose: exposer{fuseOpts.Logger}.expose, Changed: restored.changed})
+	p.Pages.Attach(func(ino meta.Ino) { server.InodeNotify(uint64(ino), 0, 0) })
+	t.ServeVideos(ffmpeg.Host{Expose: exposer{fuseOpts.Logger}.expose, Changed: restored.changed})
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		server.Serve()
-		p.OnStale(nil)
-		p.ForgetAll()
+		p.Pages.Attach(nil)
+		p.Orphans.ForgetAll()
 	}()
 	if m, err := mounts.At(dir); err == nil {
 		// Only root may, and the pool reads ahead by itself as well.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/restored"
 )
 
 // The names of .apprfs/restored.
@@ -54,7 +54,7 @@ type restoredFS struct {
 }
 
 type copyNode struct {
-	tend.Copy
+	restored.Copy
 	lookups uint64
 }
 
@@ -65,7 +65,7 @@ func newRestoredFS(f *filesystem) *restoredFS {
 	}
 }
 
-func (f *restoredFS) copyOf(id nodeID) (c tend.Copy) {
+func (f *restoredFS) copyOf(id nodeID) (c restored.Copy) {
 	f.copyMu.Lock()
 	defer f.copyMu.Unlock()
 	if node := f.copies[id]; node != nil {
@@ -112,9 +112,9 @@ func (f *restoredFS) virtualEntry(id nodeID, out *fuse.EntryOut) fuse.Status {
 	return f.status(err)
 }
 
-func (f *restoredFS) copyEntry(c tend.Copy, place nodeID, out *fuse.EntryOut) fuse.Status {
+func (f *restoredFS) copyEntry(c restored.Copy, place nodeID, out *fuse.EntryOut) fuse.Status {
 	id := copyBit | place | nodeID(c.Serial)
-	f.pool.Hold(c.Ino)
+	f.pool.Orphans.Hold(c.Ino)
 	f.copyMu.Lock()
 	if f.copies[id] == nil {
 		f.copies[id] = &copyNode{Copy: c}
@@ -134,7 +134,7 @@ func (f *restoredFS) Forget(node, lookups uint64) {
 		f.copyMu.Lock()
 		defer f.copyMu.Unlock()
 		if c := f.copies[id]; c != nil {
-			f.pool.Forget(c.Ino, lookups)
+			f.pool.Orphans.Forget(c.Ino, lookups)
 			if c.lookups -= min(lookups, c.lookups); c.lookups == 0 {
 				delete(f.copies, id)
 			}
@@ -156,9 +156,9 @@ func (f *restoredFS) Lookup(c cancel, h *fuse.InHeader, name string, out *fuse.E
 		return f.virtualEntry(ownDirNode, out)
 	}
 	status := f.filesystem.Lookup(c, h, name, out)
-	if ino := meta.Ino(out.NodeId); status.Ok() && ino != 0 && name != "." && f.tender.InPlace() && f.pool.IsApproximate(ino) {
+	if ino := meta.Ino(out.NodeId); status.Ok() && ino != 0 && name != "." && f.jobs.Restored.InPlace() && f.pool.Playback.IsApproximate(ino) {
 		out.SetEntryTimeout(0)
-		if found, ok := f.tender.Restored(ino); ok {
+		if found, ok := f.jobs.Restored.Find(ino); ok {
 			defer f.filesystem.Forget(uint64(ino), 1)
 			return f.copyEntry(found, inPlaceBit, out)
 		}
@@ -185,7 +185,7 @@ func (f *restoredFS) lookupMirror(dir nodeID, name string, out *fuse.EntryOut) f
 	n, err := f.pool.Lookup(f.original(dir), name)
 	if err != nil {
 		return f.status(err)
-	} else if found, ok := f.tender.Restored(n.Ino); ok {
+	} else if found, ok := f.jobs.Restored.Find(n.Ino); ok {
 		return f.copyEntry(found, 0, out)
 	} else if !n.IsDir() {
 		return fuse.ENOENT
@@ -210,7 +210,7 @@ func (f *restoredFS) parent(dir nodeID) nodeID {
 // shown returns the nodes under .apprfs/restored, by their inodes: the copies, and the directories that lead to them.
 func (f *restoredFS) shown() (map[meta.Ino]nodeID, error) {
 	var nodes map[meta.Ino]nodeID
-	copies := f.tender.RestoredCopies()
+	copies := f.jobs.Restored.All()
 	err := f.pool.DB.View(func(tx *meta.Tx) error {
 		nodes = map[meta.Ino]nodeID{}
 		for _, c := range copies {
@@ -241,7 +241,7 @@ func (f *restoredFS) ReadDir(c cancel, in *fuse.ReadIn, out *fuse.DirEntryList) 
 func (f *restoredFS) ReadDirPlus(c cancel, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	if nodeOf(&in.InHeader).isMirror() {
 		return f.listMirror(in, func(e fuse.DirEntry) bool { return out.AddDirLookupEntry(e) != nil })
-	} else if !f.tender.InPlace() {
+	} else if !f.jobs.Restored.InPlace() {
 		return f.filesystem.ReadDirPlus(c, in, out)
 	}
 	return f.list(in, true, func(e fuse.DirEntry, n *meta.Inode) bool {
@@ -282,7 +282,7 @@ func (f *restoredFS) changed(ino meta.Ino) {
 	var names []name
 	err := f.pool.DB.View(func(tx *meta.Tx) error {
 		names = nil
-		if n := tx.Inode(ino); n != nil && (f.tender.InPlace() || n.Flags&meta.Restored != 0) {
+		if n := tx.Inode(ino); n != nil && (f.jobs.Restored.InPlace() || n.Flags&meta.Restored != 0) {
 			for _, link := range tx.Links(n) {
 				names = append(names, name{link.Dir, path.Base(tx.Path(link))})
 			}

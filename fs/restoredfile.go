@@ -43,7 +43,7 @@ func (f *restoredFS) Open(c cancel, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Sta
 	id := nodeOf(&in.InHeader)
 	switch truncates := in.Flags&syscall.O_TRUNC != 0; {
 	case !id.virtual():
-		f.tender.Opened(meta.Ino(id))
+		f.jobs.Restored.Opened(meta.Ino(id))
 		return f.filesystem.Open(c, in, out)
 	case !id.inPlace() && (truncates || writes(in.Flags)):
 		return readOnly
@@ -54,8 +54,8 @@ func (f *restoredFS) Open(c cancel, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Sta
 	case writes(in.Flags):
 		return f.status(pool.ErrConcealed)
 	}
-	f.tender.Opened(f.original(id))
-	file, err := f.tender.OpenCopy(f.copyOf(id))
+	f.jobs.Restored.Opened(f.original(id))
+	file, err := f.jobs.Restored.Open(f.copyOf(id))
 	if errors.Is(err, os.ErrNotExist) {
 		return f.status(pool.ErrStale)
 	} else if err != nil {

@@ -40,7 +40,7 @@ func (f *filesystem) xattr(ino meta.Ino, name string) ([]byte, error) {
 		return f.pool.Xattr(ino, name)
 	}
 	f.pool.Members.Check()
-	info, err := f.pool.Info(ino, name == pool.InfoXattr)
+	info, err := f.pool.Info.Describe(ino, name == pool.InfoXattr)
 	switch {
 	case errors.Is(err, pool.ErrIsDir), errors.Is(err, pool.ErrInvalid):
 		return nil, pool.ErrNoXattr
@@ -89,7 +89,7 @@ func checkName(name string) fuse.Status {
 	case name == pool.PolicyXattr:
 	case strings.HasPrefix(name, pool.OwnXattrs), name == meta.OriginXattr:
 		return fuse.EPERM
-	case name == pool.AccessACL, name == pool.DefaultACL:
+	case name == meta.AccessACL, name == meta.DefaultACL:
 	case space != "user" && space != "trusted" && space != "security":
 		return fuse.ENOTSUP
 	case rest == "":
@@ -117,7 +117,7 @@ func (f *filesystem) SetXAttr(_ cancel, in *fuse.SetXAttrIn, name string, value 
 		}
 		return f.status(err)
 	}
-	if name == pool.AccessACL && in.Uid != 0 {
+	if name == meta.AccessACL && in.Uid != 0 {
 		if n, err := f.pool.Stat(ino); err == nil && n.Mode&unix.S_ISGID != 0 && !inGroup(in.Caller, n.GID) {
 			flags |= pool.Outsider
 		}

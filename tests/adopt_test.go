@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
@@ -33,7 +33,7 @@ func TestInterruptedAdoptLeavesTheVideoAsItWas(t *testing.T) {
 	wantAsItWas := func() {
 		t.Helper()
 		eventually(t, "the work has been cleared away", func() bool { return len(r.children("sleep"))+len(r.cachedCopies()) == 0 })
-		if info := r.info("a.mp4"); info.State != pool.Approximate || info.Restored {
+		if info := r.info("a.mp4"); info.State != content.Approximate || info.Restored {
 			t.Errorf("info says %+v", info)
 		}
 		r.wantExact("a.mp4", concealed)

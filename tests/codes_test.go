@@ -11,6 +11,7 @@ import (
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
@@ -131,7 +132,7 @@ func TestEveryCodeAndLayoutRunsAPool(t *testing.T) {
 					r.wantState("degraded")
 				})
 				without(places[meta.Delta][:3], func() {
-					if got := r.read("film.mp4"); r.info("film.mp4").State != pool.Approximate || len(got) != len(film) || bytes.Equal(got, film) {
+					if got := r.read("film.mp4"); r.info("film.mp4").State != content.Approximate || len(got) != len(film) || bytes.Equal(got, film) {
 						t.Fatalf("the film is not concealed: %+v", r.info("film.mp4"))
 					}
 					got := clips.Play(t, r.path("film.mp4"), "-xerror")

@@ -13,7 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
@@ -30,7 +31,7 @@ func damagedRig(t testing.TB, videos map[string][]byte, flags ...string) (r *rig
 	putBack = r.pull(0, 2, 4)
 	r.mount(flags...)
 	for name := range videos {
-		if info := r.info(name); info.State != pool.Approximate {
+		if info := r.info(name); info.State != content.Approximate {
 			t.Fatalf("%s has not lost frames: %+v", name, info)
 		}
 	}
@@ -61,7 +62,7 @@ func wantSamePlayback(t testing.TB, name string, got, want clips.Playback) {
 }
 
 // wantHonestInfo fails unless info covers every frame that differs, and returns the share that does not.
-func wantHonestInfo(t testing.TB, info pool.Info, got, want clips.Playback) (exact float64) {
+func wantHonestInfo(t testing.TB, info fileinfo.Info, got, want clips.Playback) (exact float64) {
 	t.Helper()
 	const slack = 0.03 // players disagree by less than a frame on when a clip starts
 	same := 0
@@ -69,7 +70,7 @@ func wantHonestInfo(t testing.TB, info pool.Info, got, want clips.Playback) (exa
 		at := f.Time.Seconds()
 		if f == got.Video[0][i] {
 			same++
-		} else if !slices.ContainsFunc(info.Approximate, func(r pool.TimeRange) bool { return r.From-slack <= at && at < r.To+slack }) {
+		} else if !slices.ContainsFunc(info.Approximate, func(r fileinfo.TimeRange) bool { return r.From-slack <= at && at < r.To+slack }) {
 			t.Fatalf("%s differs at %.2f s, outside %v", info.Path, at, info.Approximate)
 		}
 	}
@@ -117,7 +118,7 @@ func TestTenMinuteVideoKeepsMostFramesWithTwoDisksLost(t *testing.T) {
 		if t.Logf("disks %v lost: %.1f%% of the frames are exact", pair, 100*exact); exact < 0.55 {
 			t.Errorf("that is under 55%%")
 		}
-		var listed pool.Info
+		var listed fileinfo.Info
 		must(t, json.Unmarshal([]byte(run(t, binary, "damaged", "--json", r.mnt)), &listed))
 		if !slices.Equal(listed.Approximate, info.Approximate) || *listed.ExactShare != *info.ExactShare {
 			t.Errorf("damaged says %+v, and info %+v", listed, info)
@@ -189,7 +190,7 @@ func TestConcealedFileCanOnlyBeClonedRenamedReplacedOrDeleted(t *testing.T) {
 	r.wantExact("overwritten", data)
 	r.wantExact("replaced", data)
 	r.wantExact("kept", concealed)
-	if got := run(t, binary, "damaged", "-0", "--relative", r.mnt); got != "kept\x00renamed\x00" || r.info("kept").State != pool.Approximate {
+	if got := run(t, binary, "damaged", "-0", "--relative", r.mnt); got != "kept\x00renamed\x00" || r.info("kept").State != content.Approximate {
 		t.Errorf("the damaged files are %q, and the clone is %s", got, r.info("kept").State)
 	}
 }
@@ -207,7 +208,7 @@ func TestNoStandInOutlivesTheReturnOfTheDisks(t *testing.T) {
 		t.Fatal("the video has no stand-ins")
 	}
 	putBack()
-	eventually(t, "the video is no longer approximate", func() bool { return r.info("a.mp4").State != pool.Approximate })
+	eventually(t, "the video is no longer approximate", func() bool { return r.info("a.mp4").State != content.Approximate })
 	r.settle()
 	if !bytes.Equal(mapped, data) {
 		t.Fatal("stand-in bytes are still in the kernel's cache")

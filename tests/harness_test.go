@@ -23,7 +23,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/admin/mounts"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 )
 
 // patience bounds every wait. It is generous because it only matters when something is wrong.
@@ -335,7 +335,7 @@ func (r *rig) wantState(want control.PoolState) {
 	}
 }
 
-func (r *rig) info(name string) (info pool.Info) {
+func (r *rig) info(name string) (info fileinfo.Info) {
 	r.t.Helper()
 	must(r.t, json.Unmarshal([]byte(run(r.t, binary, "info", "--json", r.path(name))), &info))
 	return info

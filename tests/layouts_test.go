@@ -15,7 +15,7 @@ import (
 
 	"github.com/apprfs/apprfs/classify"
 	"github.com/apprfs/apprfs/coder"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
@@ -194,16 +194,16 @@ func (g *groupedPool) predicted(gone []int) bool {
 }
 
 // check fails unless all key data is exact, and delta data is lost just if the plan says so.
-func (g *groupedPool) check(gone []int, read func(name string) ([]byte, pool.State)) (lost bool) {
+func (g *groupedPool) check(gone []int, read func(name string) ([]byte, content.State)) (lost bool) {
 	g.t.Helper()
 	for name, want := range g.files {
 		got, state := read(name)
 		if len(got) != len(want) {
 			g.t.Fatalf("without disks %v, %s has %d of its %d bytes", gone, name, len(got), len(want))
-		} else if bytes.Equal(got, want) != (state == pool.Exact || state == pool.Degraded) {
+		} else if bytes.Equal(got, want) != (state == content.Exact || state == content.Degraded) {
 			g.t.Fatalf("without disks %v, %s is wrongly said to be %s", gone, name, state)
 		}
-		if state == pool.Approximate && len(name) > 1 {
+		if state == content.Approximate && len(name) > 1 {
 			lost = true
 			for _, s := range g.delta {
 				copy(got[s.Off:s.End()], want[s.Off:])
@@ -229,9 +229,9 @@ func TestFourteenDisksFailAsPlanned(t *testing.T) {
 				patterns, survived := combinations(14, failed), 0
 				for _, gone := range patterns {
 					g.offline(gone, func(in *pooltest.Rig) {
-						lost := g.check(gone, func(name string) ([]byte, pool.State) {
+						lost := g.check(gone, func(name string) ([]byte, content.State) {
 							data, err := in.Read(name)
-							state, unknown := in.Pool.State(in.Ino(name))
+							state, unknown := in.Pool.Files.State(in.Ino(name))
 							must(t, errors.Join(err, unknown))
 							return data, state
 						})
@@ -249,7 +249,7 @@ func TestFourteenDisksFailAsPlanned(t *testing.T) {
 			for _, gone := range [][]int{{0, 4}, {9, 13}, {1, 2}, {8, 11}, {0, 1, 2}, {5, 12, 13}} {
 				putBack := g.pull(gone...)
 				g.mount("--read-only")
-				g.check(gone, func(name string) ([]byte, pool.State) { return g.read(name), g.info(name).State })
+				g.check(gone, func(name string) ([]byte, content.State) { return g.read(name), g.info(name).State })
 				g.umount()
 				putBack()
 			}

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
@@ -29,7 +29,7 @@ func TestLostSketchIsDoneWithoutOrMadeAgain(t *testing.T) {
 	ofVideo := shards()
 	r.mount(sketchOn...)
 	r.settle()
-	made := r.wantSketch("a.mov", pool.Ready)
+	made := r.wantSketch("a.mov", fileinfo.Ready)
 	r.umount()
 	for _, path := range shards() {
 		if !slices.Contains(ofVideo, path) {
@@ -52,7 +52,7 @@ func TestLostSketchIsDoneWithoutOrMadeAgain(t *testing.T) {
 	r.mount(sketchOn...)
 	try(t, binary, "scrub", r.mnt)
 	r.settle()
-	if again := r.wantSketch("a.mov", pool.Ready); again.Bytes != made.Bytes || !strings.Contains(r.log(), "sketch is lost") {
+	if again := r.wantSketch("a.mov", fileinfo.Ready); again.Bytes != made.Bytes || !strings.Contains(r.log(), "sketch is lost") {
 		t.Errorf("the sketch went from %+v to %+v", made, again)
 	}
 	if said := run(t, binary, "scrub", r.mnt); !strings.Contains(said, "Damaged shards: 0") {

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
@@ -51,7 +52,7 @@ func TestVideosUnderExactSurviveFullParity(t *testing.T) {
 			for name, data := range files {
 				in.WantExact(name, data)
 			}
-			if state := in.Info("outside.mp4").State; state != pool.Approximate {
+			if state := in.Info("outside.mp4").State; state != content.Approximate {
 				t.Fatalf("the film outside the tree is %s", state)
 			}
 		})

@@ -16,7 +16,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
+	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
@@ -151,9 +152,9 @@ func TestRestoredCopyGivesNoWiderAccess(t *testing.T) {
 		{func() error {
 			return errors.Join(os.Chmod(r.path("dir"), 0o755), os.Chown(video, 0, 0), os.Chmod(video, 0o644))
 		}, true},
-		{func() error { return unix.Setxattr(video, pool.AccessACL, refusing, 0) }, false},
-		{func() error { return unix.Removexattr(video, pool.AccessACL) }, true},
-		{func() error { return unix.Setxattr(r.path("dir"), pool.AccessACL, refusing, 0) }, false},
+		{func() error { return unix.Setxattr(video, meta.AccessACL, refusing, 0) }, false},
+		{func() error { return unix.Removexattr(video, meta.AccessACL) }, true},
+		{func() error { return unix.Setxattr(r.path("dir"), meta.AccessACL, refusing, 0) }, false},
 	} {
 		must(t, step.change())
 		for _, path := range []string{video, restored} {
@@ -232,7 +233,7 @@ func TestDamagedRestoredServesTheCopyAtTheOwnPath(t *testing.T) {
 	}
 	r.wantExact("a.mp4", restored)
 	wantUndisturbed(early, concealed)
-	if got := run(t, "find", r.mnt, "-name", "a.mp4", "-printf", "%s"); got != fmt.Sprint(len(restored)) || r.info("a.mp4").State != pool.Approximate {
+	if got := run(t, "find", r.mnt, "-name", "a.mp4", "-printf", "%s"); got != fmt.Sprint(len(restored)) || r.info("a.mp4").State != content.Approximate {
 		t.Errorf("it is listed with %s bytes, of %d, and is %s", got, len(restored), r.info("a.mp4").State)
 	}
 	if _, err := os.OpenFile(r.path("a.mp4"), os.O_WRONLY, 0); !errors.Is(err, syscall.EPERM) {
@@ -279,7 +280,7 @@ func TestAdoptMakesTheRestoredCopyTheFile(t *testing.T) {
 	if got := run(t, "stat", "-c", "%a %u:%g %h", r.path("a.mkv")); err != nil || got+string(note) != "640 12:34 2\nkept" {
 		t.Errorf("its attributes are %q and %q: %v", got, note, err)
 	}
-	if info := r.info("a.mkv"); !info.Restored || info.State != pool.Exact || !strings.Contains(run(t, binary, "info", info.Path), "restored") {
+	if info := r.info("a.mkv"); !info.Restored || info.State != content.Exact || !strings.Contains(run(t, binary, "info", info.Path), "restored") {
 		t.Errorf("it is not marked as restored, or not protected: %+v", info)
 	}
 	if r.write("a.mkv", clips.Read(t, original)); r.info("a.mkv").Restored {

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 	"github.com/apprfs/apprfs/internal/testkit/s3test"
 )
@@ -96,7 +96,7 @@ func TestSixStoresLoseThree(t *testing.T) {
 			r.wantExact(name, data)
 		}
 		wantSamePlayback(t, "film.mkv", clips.Play(t, r.path("film.mkv")), original)
-		if info := r.info("film.mkv"); info.State != pool.Approximate {
+		if info := r.info("film.mkv"); info.State != content.Approximate {
 			t.Fatalf("the film has not lost frames: %+v", info)
 		}
 	}

@@ -14,8 +14,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/pool"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/tend/scrub"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 	"github.com/apprfs/apprfs/internal/testkit/formatreader"
 	"github.com/apprfs/apprfs/internal/testkit/manifest"
@@ -97,7 +97,7 @@ func manifestOf(t testing.TB, dir string) manifest.Manifest {
 
 func (r *rig) wantCleanScrub() {
 	r.t.Helper()
-	var report tend.ScrubReport
+	var report scrub.Report
 	must(r.t, json.Unmarshal([]byte(run(r.t, binary, "scrub", "--json", r.mnt)), &report))
 	if report.Stripes == 0 || report.Damaged != 0 || report.Metadata != 0 {
 		r.t.Errorf("scrub reports %+v", report)
@@ -110,7 +110,7 @@ func TestSampleMountsWholeAndTakesChanges(t *testing.T) {
 		s.mount()
 		wantManifest(t, manifestOf(t, s.mnt), s.holds, asMounted)
 		if s.holds[sampleVideo].Sketch > 0 {
-			s.wantSketch(sampleVideo, pool.Ready)
+			s.wantSketch(sampleVideo, fileinfo.Ready)
 		}
 		s.wantCleanScrub()
 

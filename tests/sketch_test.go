@@ -11,16 +11,16 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
 var sketchOn = []string{"--sketch", "auto"}
 
-func (r *rig) wantSketch(name string, want pool.Stage) pool.SketchInfo {
+func (r *rig) wantSketch(name string, want fileinfo.Stage) fileinfo.SketchInfo {
 	r.t.Helper()
 	s := r.info(name).Sketch
-	if s == nil || s.State != want || want == pool.Ready && s.Bytes == 0 {
+	if s == nil || s.State != want || want == fileinfo.Ready && s.Bytes == 0 {
 		r.t.Fatalf("the sketch of %s is not %s: %+v", name, want, s)
 	}
 	return *s
@@ -56,16 +56,16 @@ func TestSketchFollowsItsVideo(t *testing.T) {
 	r := newRig(t, 6).mount()
 	r.write("a.ts", data[:len(data)/2])
 	r.settle()
-	if s := r.wantSketch("a.ts", pool.Omitted); !strings.Contains(s.Reason, "--sketch off") || r.status().Sketches.Bytes != 0 {
+	if s := r.wantSketch("a.ts", fileinfo.Omitted); !strings.Contains(s.Reason, "--sketch off") || r.status().Sketches.Bytes != 0 {
 		t.Fatalf("with --sketch off: %+v", s)
 	}
 	r.remount(sketchOn...)
 	r.settle()
-	half := r.wantSketch("a.ts", pool.Ready)
+	half := r.wantSketch("a.ts", fileinfo.Ready)
 
 	r.writeInto("a.ts", data[len(data)/2:], len(data)/2)
 	r.settle()
-	whole, info := r.wantSketch("a.ts", pool.Ready), r.wantSplit("a.ts", data)
+	whole, info := r.wantSketch("a.ts", fileinfo.Ready), r.wantSplit("a.ts", data)
 	if whole.Bytes < half.Bytes*3/2 || whole.Bytes > info.Size*4/100 || whole.StoredBytes/whole.Bytes != 2 {
 		t.Errorf("the sketch of %d bytes went from %+v to %+v", info.Size, half, whole)
 	}
@@ -87,8 +87,8 @@ func TestSketchFollowsItsVideo(t *testing.T) {
 	r.writeInto("a.ts", other, 0)
 	r.write("b.ts", other)
 	r.settle()
-	edited, fresh := r.wantSketch("a.ts", pool.Ready), r.wantSketch("b.ts", pool.Ready)
-	if len(other) < len(data) || edited != fresh || r.wantSketch("clone.ts", pool.Ready) != whole {
+	edited, fresh := r.wantSketch("a.ts", fileinfo.Ready), r.wantSketch("b.ts", fileinfo.Ready)
+	if len(other) < len(data) || edited != fresh || r.wantSketch("clone.ts", fileinfo.Ready) != whole {
 		t.Errorf("the edited video has %+v, a fresh one %+v, and the clone %+v", edited, fresh, r.info("clone.ts").Sketch)
 	}
 	if s := r.status().Sketches; s.Videos != 3 || s.Bytes != 2*fresh.Bytes+whole.Bytes || s.Waiting != 0 {
@@ -118,7 +118,7 @@ func TestSketchIsLeftOutWhereTheSplitSavesLess(t *testing.T) {
 	r := newRig(t, 6).mount(append(sketchOn, "--parity", "2", "--delta-parity", "1")...)
 	r.write("a.mp4", clips.Read(t, clips.Make(t, clips.Spec{Name: "a.mov", Audio: "-c:a pcm_s32le -ac 1"})))
 	r.settle()
-	if s := r.wantSketch("a.mp4", pool.Omitted); !strings.Contains(s.Reason, "cost more than the split saves") || s.Bytes != 0 {
+	if s := r.wantSketch("a.mp4", fileinfo.Omitted); !strings.Contains(s.Reason, "cost more than the split saves") || s.Bytes != 0 {
 		t.Errorf("%+v", s)
 	}
 }
@@ -141,7 +141,7 @@ func TestSketchingResumesAfterACrashAndRunsConfined(t *testing.T) {
 	r := newRig(t, 6).mount(sketchOn...)
 	r.write("secret.ts", data[:len(data)/2])
 	r.settle()
-	half := r.wantSketch("secret.ts", pool.Ready)
+	half := r.wantSketch("secret.ts", fileinfo.Ready)
 	r.remount()
 	r.writeInto("secret.ts", data[len(data)/2:], len(data)/2)
 	r.settle()
@@ -170,7 +170,7 @@ func TestSketchingResumesAfterACrashAndRunsConfined(t *testing.T) {
 		t.Errorf("the crash left %+v of %+v", kept, half)
 	}
 	r.settle()
-	if whole := r.wantSketch("secret.ts", pool.Ready); whole.Bytes < half.Bytes*3/2 {
+	if whole := r.wantSketch("secret.ts", fileinfo.Ready); whole.Bytes < half.Bytes*3/2 {
 		t.Errorf("the sketch went from %+v to %+v", half, whole)
 	}
 }
@@ -185,7 +185,7 @@ func TestEverythingElseWorksWithoutFFmpeg(t *testing.T) {
 	if text := run(t, binary, "status", r.mnt); !strings.Contains(text, "install the ffmpeg package") {
 		t.Errorf("status does not say what is missing:\n%s", text)
 	}
-	r.wantSketch("a.mp4", pool.Waiting)
+	r.wantSketch("a.mp4", fileinfo.Waiting)
 	r.umount()
 	r.pull(0, 2, 4)
 	r.mountWithPath(empty, restoreOn...)
@@ -206,8 +206,8 @@ func TestFailureOfFFmpegMarksOneFileAndIsNotRetried(t *testing.T) {
 	r.write("good.mkv", clips.Read(t, busyClip(t, "a.mkv")))
 	r.settle()
 	r.settle()
-	r.wantSketch("good.mkv", pool.Ready)
-	if s := r.wantSketch("bad.mp4", pool.Failed); !strings.Contains(s.Reason, "out of order") || r.status().Sketches.Failed != 1 {
+	r.wantSketch("good.mkv", fileinfo.Ready)
+	if s := r.wantSketch("bad.mp4", fileinfo.Failed); !strings.Contains(s.Reason, "out of order") || r.status().Sketches.Failed != 1 {
 		t.Errorf("info says %+v, and status %+v", s, r.status().Sketches)
 	}
 	r.umount()
@@ -217,7 +217,7 @@ func TestFailureOfFFmpegMarksOneFileAndIsNotRetried(t *testing.T) {
 		r.settle()
 		r.read("bad.mp4")
 	}
-	if c := r.info("bad.mp4").RestoredCopy; c.State != pool.Failed || !strings.Contains(c.Reason, "out of order") || r.status().Restored.Failed != 2 {
+	if c := r.info("bad.mp4").RestoredCopy; c.State != fileinfo.Failed || !strings.Contains(c.Reason, "out of order") || r.status().Restored.Failed != 2 {
 		t.Errorf("info says %+v, and status %+v", c, r.status().Restored)
 	}
 	if log := r.log(); strings.Count(log, "could not be sketched") != 1 || strings.Count(log, "could not be restored") != 2 {
@@ -233,7 +233,7 @@ func TestSketchingNeedsNoOpenMountOrFile(t *testing.T) {
 	must(t, os.Mkdir(r.path("private"), 0o700))
 	must(t, os.WriteFile(r.path("private/-i \xff\n.mp4"), clips.Read(t, busyClip(t, "a.mp4")), 0o400))
 	r.settle()
-	r.wantSketch("private/-i \xff\n.mp4", pool.Ready)
+	r.wantSketch("private/-i \xff\n.mp4", fileinfo.Ready)
 }
 
 func TestOrdinaryUserGetsSketchesAndRestoredVideos(t *testing.T) {
@@ -256,7 +256,7 @@ func TestFullSketchIsLargerAndStillWithinFourPercent(t *testing.T) {
 		r := newRig(t, 6).mount("--sketch", mode)
 		r.write("a.mp4", video)
 		r.settle()
-		sizes[mode] = r.wantSketch("a.mp4", pool.Ready).Bytes
+		sizes[mode] = r.wantSketch("a.mp4", fileinfo.Ready).Bytes
 	}
 	if sizes["full"] <= sizes["auto"] || sizes["full"] > int64(len(video))*4/100 {
 		t.Errorf("a video of %d bytes has sketches of %v", len(video), sizes)
@@ -268,7 +268,7 @@ func TestEditInPlaceDropsTheSketch(t *testing.T) {
 	r := newRig(t, 6).mount(sketchOn...)
 	r.write("a.mp4", data)
 	r.settle()
-	r.wantSketch("a.mp4", pool.Ready)
+	r.wantSketch("a.mp4", fileinfo.Ready)
 	// With sketching off, any sketch that is there is the old one.
 	r.remount()
 	frames := nonKeyPackets(t, r.path("a.mp4"))
@@ -279,5 +279,5 @@ func TestEditInPlaceDropsTheSketch(t *testing.T) {
 	}
 	r.remount(sketchOn...)
 	r.settle()
-	r.wantSketch("a.mp4", pool.Ready)
+	r.wantSketch("a.mp4", fileinfo.Ready)
 }

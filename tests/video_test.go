@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
@@ -41,7 +41,7 @@ func h264Everywhere(t testing.TB) map[string][]byte {
 		"a.mp4", "a.mov", "a.m4v", "a.mkv", "a.ts", "a.m2ts", "a.avi", "a.h264")
 }
 
-func bytesInTier(info pool.Info, tier string) (n int64) {
+func bytesInTier(info fileinfo.Info, tier string) (n int64) {
 	for _, in := range info.Tiers {
 		if in.Name == tier {
 			n += in.Bytes
@@ -51,7 +51,7 @@ func bytesInTier(info pool.Info, tier string) (n int64) {
 }
 
 // wantSplit fails unless the file is exact, and all of it is in the key and delta tiers.
-func (r *rig) wantSplit(name string, data []byte) pool.Info {
+func (r *rig) wantSplit(name string, data []byte) fileinfo.Info {
 	r.t.Helper()
 	r.wantExact(name, data)
 	info := r.info(name)

@@ -75,7 +75,7 @@ func reportReady(p *pool.Pool, log *logrus.Logger) {
 	if !inBackground() {
 		return
 	}
-	file, err := logs.Open(filepath.Join(p.StateDir(), logName), maxLog, redirectOutput)
+	file, err := logs.Open(filepath.Join(p.StateDir, logName), maxLog, redirectOutput)
 	if err == nil {
 		log.SetOutput(file)
 	} else {

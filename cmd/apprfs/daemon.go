@@ -157,22 +157,22 @@ func (d *daemon) serve(socket *control.Server, service *service) (err error) {
 	defer cancel()
 	signal.Ignore(syscall.SIGPIPE) // a log that nobody reads any more must not end the mount
 	d.fsOpts.Source, d.closed = socket.Source, make(chan struct{})
-	tender := tend.Start(d.pool, d.tendOpts)
+	jobs := tend.Start(d.pool, d.tendOpts)
 	if err = os.MkdirAll(d.mountPoint, 0o755); err == nil {
-		d.served, err = fs.Mount(d.pool, tender, d.mountPoint, d.fsOpts)
+		d.served, err = fs.Mount(d.pool, jobs, d.mountPoint, d.fsOpts)
 	}
 	if err != nil {
-		tender.Stop()
+		jobs.Stop()
 		return errors.Join(err, d.pool.Close())
 	}
 	d.mount = mounts.Mount{Dir: d.mountPoint, Source: socket.Source}
 	if err := d.mount.Restrict(d.restrictions); err != nil {
 		d.leave()
-		tender.Stop()
+		jobs.Stop()
 		return errors.Join(err, d.pool.Close())
 	}
 	socket.Serve(d.reports.start(control.Daemon{
-		Pool: d.pool, Tender: tender, MountPoint: d.mountPoint, Unmount: d.unmount, Annotate: d.annotate,
+		Pool: d.pool, Jobs: jobs, MountPoint: d.mountPoint, Unmount: d.unmount, Annotate: d.annotate,
 	}, service))
 	reportReady(d.pool, d.log)
 	service.ready(d.pool, d.closed)
@@ -182,7 +182,7 @@ func (d *daemon) serve(socket *control.Server, service *service) (err error) {
 	}
 	service.stopping()
 	d.reports.closePort()
-	tender.Stop()
+	jobs.Stop()
 	d.reports.watcher.Stop()
 	defer d.reports.sender.Stop() // after the last commit, which must not wait for a webhook
 	if d.closeErr = d.pool.Close(); d.closeErr != nil {
@@ -209,7 +209,7 @@ func (d *daemon) wait(stop context.Context) {
 	const idle = 15 * time.Second
 	tick := time.NewTicker(idle / 5)
 	defer tick.Stop()
-	for seen, trimmed := d.pool.Version(), false; ; {
+	for seen, trimmed := d.pool.Changes.Version(), false; ; {
 		select {
 		case <-d.served:
 			return
@@ -219,17 +219,17 @@ func (d *daemon) wait(stop context.Context) {
 			return
 		case <-tick.C:
 		}
-		unchanged := d.pool.Version() == seen
+		unchanged := d.pool.Changes.Version() == seen
 		if unchanged {
 			d.pool.DB.Rest()
 		}
-		quiet := unchanged && d.pool.SinceIO() > idle
+		quiet := unchanged && d.pool.Activity.SinceIO() > idle
 		if quiet && !trimmed {
 			d.pool.Store.Trim()
 			debug.FreeOSMemory()
 			debug.FreeOSMemory() // a sync.Pool lets go only at the second collection
 		}
-		seen, trimmed = d.pool.Version(), quiet
+		seen, trimmed = d.pool.Changes.Version(), quiet
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 )
 
 func newDamagedCommand() *cobra.Command {
@@ -49,7 +49,7 @@ func newDamagedCommand() *cobra.Command {
 			}
 			info, unknown := readInfo(full)
 			if unknown != nil {
-				info = pool.Info{State: file.State}
+				info = fileinfo.Info{State: file.State}
 			}
 			switch info.Path = name; {
 			case *asJSON:

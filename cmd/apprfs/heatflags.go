@@ -10,25 +10,25 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/config"
 	"github.com/apprfs/apprfs/internal/admin/control"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 	"github.com/apprfs/apprfs/internal/pool/heat"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
 )
 
 const minHeatSlice = 100 * time.Millisecond
 
 // heatFlags are the mount flags for temperature.
 type heatFlags struct {
-	opts                        tend.HeatOptions
+	opts                        temperature.Options
 	policy, newFiles, threshold string
 }
 
 func (f *heatFlags) register(set *pflag.FlagSet) {
 	set.StringVar(&f.policy, "heat-policy", "share", "`rule` for which files are kept as copies: share, volume or off")
-	set.DurationVar(&f.opts.Slice, "heat-slice", tend.DefaultHeatSlice, "how often heat halves, and files are ranked by it")
-	set.Float64Var(&f.opts.Share, "hot-share", tend.DefaultHotShare, "part of all bytes that the share policy makes hot")
+	set.DurationVar(&f.opts.Slice, "heat-slice", temperature.DefaultSlice, "how often heat halves, and files are ranked by it")
+	set.Float64Var(&f.opts.Share, "hot-share", temperature.DefaultShare, "part of all bytes that the share policy makes hot")
 	set.StringVar(&f.threshold, "heat-threshold", "1MiB", "`size` times heat that makes a file hot under the volume policy")
-	set.IntVar(&f.opts.Files, "hot-files", tend.DefaultHotFiles, "most files that the volume policy makes hot")
+	set.IntVar(&f.opts.Files, "hot-files", temperature.DefaultFiles, "most files that the volume policy makes hot")
 	set.StringVar(&f.newFiles, "new-files", "cold", "`tier` in which new files begin: cold or hot")
 }
 
@@ -70,6 +70,6 @@ func printHeatStatus(w io.Writer, s control.HeatStatus) {
 	}
 }
 
-func printHeatInfo(w io.Writer, h pool.HeatInfo) {
+func printHeatInfo(w io.Writer, h fileinfo.HeatInfo) {
 	fmt.Fprintf(w, "  heat %.2f, and %s in this slice; policy %s\n", h.Heat, plural(h.Uses, "use"), h.Policy)
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 )
 
 func newInfoCommand() *cobra.Command {
@@ -41,7 +42,7 @@ func newInfoCommand() *cobra.Command {
 }
 
 // readInfo asks through an attribute and not the socket, so the kernel decides who may know.
-func readInfo(path string) (info pool.Info, err error) {
+func readInfo(path string) (info fileinfo.Info, err error) {
 	if stat, err := os.Stat(path); err != nil {
 		return info, errors.Unwrap(err)
 	} else if !stat.Mode().IsRegular() {
@@ -59,14 +60,14 @@ func readInfo(path string) (info pool.Info, err error) {
 	return info, err
 }
 
-func printInfoJSON(w io.Writer, info pool.Info) error {
+func printInfoJSON(w io.Writer, info fileinfo.Info) error {
 	return printJSON(w, struct {
-		pool.Info
+		fileinfo.Info
 		PathBytes []byte `json:"path_bytes,omitempty"`
 	}{info, text.Exact(info.Path)})
 }
 
-func printInfo(w io.Writer, info pool.Info) {
+func printInfo(w io.Writer, info fileinfo.Info) {
 	fmt.Fprintf(w, "%s: %s, %s; %s stored as %s\n", printable(info.Path), info.Class, info.State, bytesText(info.Size), bytesText(info.StoredBytes))
 	for _, t := range info.Tiers {
 		fmt.Fprintf(w, "  %-5s  %9s  parity %d\n", t.Name, bytesText(t.Bytes), t.Parity)
@@ -84,7 +85,7 @@ func printInfo(w io.Writer, info pool.Info) {
 	}
 }
 
-func damageText(info pool.Info) string {
+func damageText(info fileinfo.Info) string {
 	clock := func(seconds float64) time.Duration {
 		return time.Duration(seconds * float64(time.Second)).Round(10 * time.Millisecond)
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/nfs"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/repair"
 )
 
 // bootWait is how long a mount by systemd or fstab waits for disks, unless it is told.
@@ -90,7 +91,7 @@ func newMountFlags(set *pflag.FlagSet) *mountFlags {
 	f.heat.register(set)
 	f.reports.register(set)
 	set.StringVar(&f.memory, "memory", "256MiB", "`size` that the daemon's memory stays within")
-	set.DurationVar(&f.repairDelay, "repair-delay", tend.DefaultRepairDelay, "how long a disk may be away before the others take over its shards")
+	set.DurationVar(&f.repairDelay, "repair-delay", repair.DefaultDelay, "how long a disk may be away before the others take over its shards")
 	set.DurationVar(&f.diskWait, "disk-wait", 0, "how long to wait for late disks before mounting without them (default 15s from systemd or fstab, else 0)")
 	config.EaseDurations(set)
 	return f

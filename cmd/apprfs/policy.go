@@ -14,6 +14,7 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/policy"
+	"github.com/apprfs/apprfs/internal/store/tiering"
 )
 
 func newPolicyCommand() *cobra.Command {
@@ -32,7 +33,7 @@ func newPolicyCommand() *cobra.Command {
 			return printJSON(cmd.OutOrStdout(), struct {
 				Path      string `json:"path"`
 				PathBytes []byte `json:"path_bytes,omitempty"`
-				pool.PolicyInfo
+				tiering.PolicyInfo
 			}{args[0], text.Exact(args[0]), info})
 		}
 		_, err = fmt.Fprintln(cmd.OutOrStdout(), info.Policy)
@@ -58,7 +59,7 @@ Existing files follow in the background; apprfs settle waits for that.`,
 			if err != nil {
 				return usageError{err}
 			}
-			return changePolicy(cmd.OutOrStdout(), args[0], func(now pool.PolicyInfo) error {
+			return changePolicy(cmd.OutOrStdout(), args[0], func(now tiering.PolicyInfo) error {
 				if err := wanted.Check(now.Place); err != nil {
 					return usageError{err}
 				}
@@ -72,7 +73,7 @@ Existing files follow in the background; apprfs settle waits for that.`,
 		Example: "  apprfs policy clear /mnt/pool/family",
 		Args:    arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return changePolicy(cmd.OutOrStdout(), args[0], func(now pool.PolicyInfo) error {
+			return changePolicy(cmd.OutOrStdout(), args[0], func(now tiering.PolicyInfo) error {
 				// Even without a policy there may be a floor, which root lifts this way.
 				if now.Own == "" && os.Geteuid() != 0 {
 					return nil
@@ -93,7 +94,7 @@ Existing files follow in the background; apprfs settle waits for that.`,
 }
 
 // readPolicy asks through an attribute, so the kernel says who is asking.
-func readPolicy(path string) (info pool.PolicyInfo, err error) {
+func readPolicy(path string) (info tiering.PolicyInfo, err error) {
 	buf := make([]byte, pool.MaxXattr)
 	n, err := unix.Getxattr(path, pool.ProtectionXattr, buf)
 	if errors.Is(err, unix.ENODATA) || errors.Is(err, unix.ENOTSUP) {
@@ -109,7 +110,7 @@ func readPolicy(path string) (info pool.PolicyInfo, err error) {
 }
 
 // changePolicy says what holds afterwards, and what has been given up.
-func changePolicy(out io.Writer, path string, change func(now pool.PolicyInfo) error) error {
+func changePolicy(out io.Writer, path string, change func(now tiering.PolicyInfo) error) error {
 	before, err := readPolicy(path)
 	if err != nil {
 		return err

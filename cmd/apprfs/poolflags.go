@@ -133,7 +133,7 @@ func newLog() *logrus.Logger {
 // announce says what a new pool will survive.
 func announce(w io.Writer, p *pool.Pool) {
 	s := p.Scheme()
-	fmt.Fprintf(w, "Created a pool of %s with %s free.\n", plural(len(p.Members.Active()), "disk"), bytesText(p.Space().Free))
+	fmt.Fprintf(w, "Created a pool of %s with %s free.\n", plural(len(p.Members.Active()), "disk"), bytesText(p.Ledger.Space().Free))
 	switch {
 	case s.Parity == 0 && !slices.ContainsFunc(p.Members.Active(), func(m members.Status) bool { return !m.Disk.Remote() }):
 		fmt.Fprintln(w, "It has no parity of its own, so its data is as safe as the store keeps it.")

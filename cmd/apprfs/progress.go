@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
 // bar shows one task on standard error, if that is a terminal. A nil bar shows nothing.
@@ -55,13 +55,13 @@ func withProgress(ctx context.Context, client *control.Client, request func() er
 	if !onTerminal() {
 		return request()
 	}
-	return showWork(func() []tend.Work {
+	return showWork(func() []schedule.Work {
 		status, _ := client.Status(ctx) // the request itself reports a daemon that has gone
 		return status.Work
 	}, request)
 }
 
-func showWork(underWay func() []tend.Work, request func() error) error {
+func showWork(underWay func() []schedule.Work, request func() error) error {
 	done := make(chan error)
 	go func() { done <- request() }()
 	var shown *bar

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
 // stderrOnTerminal returns the screen of a new terminal, which is standard error until the test ends.
@@ -37,7 +37,7 @@ func stderrOnTerminal(t *testing.T) (screen *os.File) {
 
 func TestWorkShowsAsABarOnATerminal(t *testing.T) {
 	screen, shown := stderrOnTerminal(t), ""
-	err := showWork(func() []tend.Work { return []tend.Work{{Task: "repair", Done: 1 << 20, Total: 4 << 20}} }, func() error {
+	err := showWork(func() []schedule.Work { return []schedule.Work{{Task: "repair", Done: 1 << 20, Total: 4 << 20}} }, func() error {
 		err := screen.SetReadDeadline(time.Now().Add(time.Minute))
 		for buf := make([]byte, 4096); err == nil && !strings.Contains(shown, "1.0 MiB of 4.0 MiB"); {
 			var n int

@@ -17,7 +17,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/admin/mounts"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
@@ -93,7 +93,7 @@ func (v *pooledVideo) adopt(ctx context.Context, w io.Writer) error {
 	}
 	fmt.Fprintf(w, "%s is now the restored video, and is marked as restored.\n"+
 		"This is final: it will not become exact again, even if the lost disks return.\n", printable(v.path))
-	if info, err := readInfo(v.path); err == nil && info.State == pool.Degraded {
+	if info, err := readInfo(v.path); err == nil && info.State == content.Degraded {
 		fmt.Fprintln(w, "It has all the parity that the disks present allow, and gets the rest once the missing ones are replaced.")
 	}
 	return nil

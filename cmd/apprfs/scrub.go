@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/scrub"
 )
 
 func newScrubCommand() *cobra.Command {
@@ -21,12 +21,12 @@ does this by itself once a month. Exit status, for the pool afterwards: 0 health
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	return daemonCommand(cmd, func(client *control.Client, _ []string) error {
 		var result struct {
-			tend.ScrubReport
+			scrub.Report
 			State control.PoolState `json:"state"`
 			Files control.Files     `json:"files"`
 		}
 		err := withProgress(cmd.Context(), client, func() (err error) {
-			result.ScrubReport, err = client.Scrub(cmd.Context())
+			result.Report, err = client.Scrub(cmd.Context())
 			return err
 		})
 		if err != nil {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/config"
 	"github.com/apprfs/apprfs/internal/admin/control"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 )
 
 // videoFlags are the mount flags for damaged videos and sketches.
@@ -75,14 +75,14 @@ func printVideoStatus(w io.Writer, s control.VideoStatus) {
 	}
 }
 
-func printVideoInfo(w io.Writer, info pool.VideoInfo) {
-	stage := func(what string, state pool.Stage, reason string) {
+func printVideoInfo(w io.Writer, info fileinfo.VideoInfo) {
+	stage := func(what string, state fileinfo.Stage, reason string) {
 		if reason != "" {
 			reason = " (" + printable(reason) + ")"
 		}
 		fmt.Fprintf(w, "  %s: %s%s\n", what, state, reason)
 	}
-	if s := info.Sketch; s != nil && s.State == pool.Ready {
+	if s := info.Sketch; s != nil && s.State == fileinfo.Ready {
 		fmt.Fprintf(w, "  sketch: %s, stored as %s\n", bytesText(s.Bytes), bytesText(s.StoredBytes))
 	} else if s != nil {
 		stage("sketch", s.State, s.Reason)

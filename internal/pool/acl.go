@@ -8,12 +8,8 @@ import (
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
-// The attributes that hold POSIX ACLs. The kernel enforces them; we keep the mode in step and pass defaults on.
-const (
-	AccessACL  = "system.posix_acl_access"
-	DefaultACL = "system.posix_acl_default"
-)
-
+// The kernel enforces POSIX ACLs; we keep the mode in step and pass defaults on.
+//
 // An ACL is a version (4 bytes) and then entries of tag (2), permissions (2) and id (4), all little-endian.
 const (
 	aclVersion = 2
@@ -64,9 +60,9 @@ func (a acl) applyTo(tx *meta.Tx, n *meta.Inode, mode uint32) {
 	}
 	n.Mode = n.Mode&^0o777 | mode&0o777
 	if len(a.raw) > 4+len(a.classes)*aclEntry {
-		tx.PutXattr(n, AccessACL, a.raw)
+		tx.PutXattr(n, meta.AccessACL, a.raw)
 	} else {
-		tx.DeleteXattr(n, AccessACL)
+		tx.DeleteXattr(n, meta.AccessACL)
 	}
 }
 
@@ -75,7 +71,7 @@ func setACL(tx *meta.Tx, n *meta.Inode, name string, value []byte, outsider bool
 	switch {
 	case !ok:
 		return ErrInvalid
-	case name == DefaultACL:
+	case name == meta.DefaultACL:
 		tx.PutXattr(n, name, value)
 	default:
 		if a.applyTo(tx, n, a.mode()); outsider {
@@ -86,19 +82,19 @@ func setACL(tx *meta.Tx, n *meta.Inode, name string, value []byte, outsider bool
 }
 
 func chmodACL(tx *meta.Tx, n *meta.Inode) {
-	if a, ok := parseACL(tx.Xattr(n, AccessACL)); ok {
+	if a, ok := parseACL(tx.Xattr(n, meta.AccessACL)); ok {
 		a.applyTo(tx, n, n.Mode)
 	}
 }
 
 // inheritACL applies dir's default ACL to a new inode, and reports whether there is one. It replaces the umask.
 func inheritACL(tx *meta.Tx, dir, n *meta.Inode) bool {
-	a, ok := parseACL(tx.Xattr(dir, DefaultACL))
+	a, ok := parseACL(tx.Xattr(dir, meta.DefaultACL))
 	if !ok {
 		return false
 	}
 	if n.IsDir() {
-		tx.PutXattr(n, DefaultACL, a.raw)
+		tx.PutXattr(n, meta.DefaultACL, a.raw)
 	}
 	a.applyTo(tx, n, n.Mode&a.mode())
 	return true

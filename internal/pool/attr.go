@@ -9,8 +9,11 @@ import (
 
 // withDirty counts the bytes that are still in memory as data, for a copy of n that is not put back.
 func (p *Pool) withDirty(n *meta.Inode) *meta.Inode {
-	if n != nil && p.dirty.files[n.Ino] != nil {
-		n.Data = min(n.Size, n.Data+p.dirty.files[n.Ino].bytes)
+	if n == nil || !n.IsFile() {
+		return n
+	}
+	if dirty := p.buffer.DirtyBytes(n.Ino); dirty > 0 {
+		n.Data = min(n.Size, n.Data+dirty)
 	}
 	return n
 }
@@ -18,7 +21,7 @@ func (p *Pool) withDirty(n *meta.Inode) *meta.Inode {
 // Stat returns an inode.
 func (p *Pool) Stat(ino meta.Ino) (n *meta.Inode, err error) {
 	err = p.DB.View(func(tx *meta.Tx) error {
-		n, err = inode(tx, ino)
+		n, err = tx.Existing(ino)
 		p.withDirty(n)
 		return err
 	})
@@ -38,20 +41,20 @@ func (p *Pool) SetAttr(ino meta.Ino, c Change) (n *meta.Inode, err error) {
 	if c.Size != nil && (*c.Size < 0 || *c.Size > MaxSize) {
 		return nil, ErrTooBig
 	} else if c.Size != nil && *c.Size > 0 {
-		if err := p.CheckWritable(ino); err != nil {
+		if err := p.Playback.CheckWritable(ino); err != nil {
 			return nil, err
 		}
 	}
 	err = p.update(func(tx *meta.Tx) error {
-		find := inode
+		find := tx.Existing
 		if c.Size != nil {
-			find = regular
+			find = tx.Regular
 		}
-		if n, err = find(tx, ino); err != nil {
+		if n, err = find(ino); err != nil {
 			return err
 		}
-		changed := p.followAccess(tx, n)
-		if n.Ctime = now(); !n.IsDir() && (c.Size != nil || c.UID != nil || c.GID != nil) {
+		changed := p.Queue.BeforeAccessChange(tx, n)
+		if n.Ctime = meta.Now(); !n.IsDir() && (c.Size != nil || c.UID != nil || c.GID != nil) {
 			dropPrivileges(tx, n, c.DropSetID)
 		}
 		if c.Size != nil {
@@ -76,7 +79,7 @@ func (p *Pool) SetAttr(ino meta.Ino, c Change) (n *meta.Inode, err error) {
 // Xattr returns an extended attribute.
 func (p *Pool) Xattr(ino meta.Ino, name string) (value []byte, err error) {
 	err = p.DB.View(func(tx *meta.Tx) error {
-		n, err := inode(tx, ino)
+		n, err := tx.Existing(ino)
 		if err != nil {
 			return err
 		} else if value = tx.Xattr(n, name); value == nil || name == meta.OriginXattr {
@@ -90,7 +93,7 @@ func (p *Pool) Xattr(ino meta.Ino, name string) (value []byte, err error) {
 // Xattrs lists the names of the extended attributes.
 func (p *Pool) Xattrs(ino meta.Ino) (names []string, err error) {
 	err = p.DB.View(func(tx *meta.Tx) error {
-		n, err := inode(tx, ino)
+		n, err := tx.Existing(ino)
 		if err == nil {
 			names = slices.DeleteFunc(tx.Xattrs(n), func(name string) bool { return name == meta.OriginXattr })
 		}
@@ -114,15 +117,15 @@ const (
 func (p *Pool) SetXattr(ino meta.Ino, name string, value []byte, flags XattrFlags) error {
 	if len(value) > MaxXattr || len(name) > MaxXattrName {
 		return ErrXattrTooBig
-	} else if _, err := p.admit(0); err != nil {
+	} else if _, err := p.Gate.Admit(0); err != nil {
 		return err
 	}
 	return p.update(func(tx *meta.Tx) error {
-		n, err := inode(tx, ino)
+		n, err := tx.Existing(ino)
 		if err != nil {
 			return err
 		}
-		changed := p.followAccess(tx, n)
+		changed := p.Queue.BeforeAccessChange(tx, n)
 		names := tx.Xattrs(n)
 		listed := len(name) + 1
 		for _, other := range names {
@@ -135,12 +138,12 @@ func (p *Pool) SetXattr(ino meta.Ino, name string, value []byte, flags XattrFlag
 			return ErrNoXattr
 		case !exists && listed > MaxXattrList:
 			return ErrFull
-		case name == AccessACL || name == DefaultACL:
+		case name == meta.AccessACL || name == meta.DefaultACL:
 			err = setACL(tx, n, name, value, flags&Outsider != 0)
 		default:
 			tx.PutXattr(n, name, value)
 		}
-		n.Ctime = now()
+		n.Ctime = meta.Now()
 		tx.PutInode(n)
 		changed()
 		return err
@@ -150,15 +153,15 @@ func (p *Pool) SetXattr(ino meta.Ino, name string, value []byte, flags XattrFlag
 // RemoveXattr removes an extended attribute.
 func (p *Pool) RemoveXattr(ino meta.Ino, name string) error {
 	return p.update(func(tx *meta.Tx) error {
-		n, err := inode(tx, ino)
+		n, err := tx.Existing(ino)
 		if err != nil {
 			return err
-		} else if tx.Xattr(n, name) == nil && name != AccessACL && name != DefaultACL {
+		} else if tx.Xattr(n, name) == nil && name != meta.AccessACL && name != meta.DefaultACL {
 			return ErrNoXattr
 		}
-		changed := p.followAccess(tx, n)
+		changed := p.Queue.BeforeAccessChange(tx, n)
 		tx.DeleteXattr(n, name)
-		n.Ctime = now()
+		n.Ctime = meta.Now()
 		tx.PutInode(n)
 		changed()
 		return nil

@@ -3,7 +3,10 @@ package pool
 import (
 	"errors"
 
+	"github.com/apprfs/apprfs/internal/pool/writeback"
+	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/video/playback"
 )
 
 // Limits, which docs/limits.md repeats for users.
@@ -11,7 +14,7 @@ const (
 	MaxName      = 255
 	MaxTarget    = 4095
 	MaxLinks     = 65000
-	MaxSize      = 1 << 60
+	MaxSize      = meta.MaxSize
 	MaxXattrName = 255
 	MaxXattr     = 64 << 10
 	// MaxXattrList is all that listxattr can return.
@@ -21,23 +24,21 @@ const (
 // Reasons why an operation is refused.
 var (
 	ErrNotFound     = errors.New("no such file or directory")
-	ErrStale        = errors.New("the file has been deleted")
+	ErrStale        = meta.ErrStale
 	ErrExists       = errors.New("the name exists")
 	ErrNotDir       = errors.New("not a directory")
-	ErrIsDir        = errors.New("is a directory")
+	ErrIsDir        = meta.ErrIsDir
 	ErrNotEmpty     = errors.New("the directory is not empty")
 	ErrNameTooLong  = errors.New("the name is too long")
 	ErrTooManyLinks = errors.New("too many links")
 	ErrTooBig       = errors.New("the file would be too large")
-	ErrInvalid      = errors.New("invalid argument")
+	ErrInvalid      = meta.ErrInvalid
 	ErrNoXattr      = errors.New("no such attribute")
 	ErrXattrTooBig  = errors.New("the attribute is too large")
 	ErrNoData       = errors.New("no data or hole past that offset")
 	ErrNotPermitted = errors.New("only the owner or root may do that")
-	ErrReadOnly     = errors.New("the pool is read-only")
-	ErrConcealed    = errors.New("a video with stand-in frames cannot be changed, only replaced")
+	ErrReadOnly     = writeback.ErrReadOnly
+	ErrConcealed    = playback.ErrConcealed
 	ErrFull         = stripe.ErrFull
 	ErrLost         = stripe.ErrLost
 )
-
-var errNoDisks = errors.New("no disk can be written to")

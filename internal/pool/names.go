@@ -4,6 +4,8 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/apprfs/apprfs/internal/pool/heat"
+	"github.com/apprfs/apprfs/internal/pool/writeback"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/policy"
 )
@@ -75,7 +77,7 @@ type Node struct {
 func (p *Pool) Make(parent meta.Ino, name string, node Node) (made *meta.Inode, err error) {
 	if len(node.Target) > MaxTarget {
 		return nil, ErrNameTooLong
-	} else if _, err := p.admit(0); err != nil {
+	} else if _, err := p.Gate.Admit(0); err != nil {
 		return nil, err
 	}
 	err = p.update(func(tx *meta.Tx) error {
@@ -87,13 +89,17 @@ func (p *Pool) Make(parent meta.Ino, name string, node Node) (made *meta.Inode, 
 		}
 		made = newInode(tx, dir, node)
 		if made.Links = 1; made.IsDir() {
-			made.Links, dir.Links = 2, dir.Links+1
+			made.Links = 2
+			dir.Links++
 		}
 		if err := tx.AddName(parent, name, made); err != nil {
 			return err
 		}
 		dir.Size++
-		p.heatNew(tx, made)
+		if made.IsFile() && p.Uses.NewFilesHot() {
+			tx.SetTemperature(made, meta.Heated)
+			tx.OnSuccess(func() { p.Uses.RankFirst(heat.ID(made.Ino)) })
+		}
 		tx.PutInode(made)
 		touch(tx, dir, made.Ctime)
 		return nil
@@ -103,25 +109,25 @@ func (p *Pool) Make(parent meta.Ino, name string, node Node) (made *meta.Inode, 
 
 // MakeNameless creates a regular file that has no name yet, and holds it once.
 func (p *Pool) MakeNameless(parent meta.Ino, node Node) (made *meta.Inode, err error) {
-	if _, err := p.admit(0); err != nil {
+	if _, err := p.Gate.Admit(0); err != nil {
 		return nil, err
 	}
 	err = p.update(func(tx *meta.Tx) error {
-		dir, err := inode(tx, parent)
+		dir, err := tx.Existing(parent)
 		if err != nil {
 			return err
 		}
 		made = newInode(tx, dir, node)
 		tx.PutInode(made)
-		tx.OnSuccess(func() { p.Hold(made.Ino) })
-		p.orphan(tx, made)
+		tx.OnSuccess(func() { p.Orphans.Hold(made.Ino) })
+		p.Orphans.Add(tx, made.Ino)
 		return nil
 	})
 	return made, err
 }
 
 func newInode(tx *meta.Tx, dir *meta.Inode, node Node) *meta.Inode {
-	t := now()
+	t := meta.Now()
 	n := &meta.Inode{
 		Mode: node.Mode, UID: node.UID, GID: node.GID, Rdev: node.Rdev, Target: node.Target, Size: int64(len(node.Target)),
 		Atime: t, Mtime: t, Ctime: t, Btime: t,
@@ -140,7 +146,7 @@ func newInode(tx *meta.Tx, dir *meta.Inode, node Node) *meta.Inode {
 
 // Link gives a file one more name.
 func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error) {
-	if _, err := p.admit(0); err != nil {
+	if _, err := p.Gate.Admit(0); err != nil {
 		return nil, err
 	}
 	err = p.update(func(tx *meta.Tx) error {
@@ -148,7 +154,7 @@ func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error
 		if err != nil {
 			return err
 		}
-		switch n, err = inode(tx, ino); {
+		switch n, err = tx.Existing(ino); {
 		case err != nil:
 			return err
 		case n.IsDir():
@@ -160,11 +166,13 @@ func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error
 		case n.Links == 0:
 			tx.SetOrphan(ino, false)
 		}
-		moved := p.follow(tx, n)
+		moved := p.Queue.BeforeLinking(tx, n)
 		if err := tx.AddName(parent, name, n); err != nil {
 			return err
 		}
-		n.Links, n.Ctime, dir.Size = n.Links+1, now(), dir.Size+1
+		n.Links++
+		n.Ctime = meta.Now()
+		dir.Size++
 		tx.PutInode(n)
 		moved()
 		touch(tx, dir, n.Ctime)
@@ -176,21 +184,21 @@ func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error
 
 // Remove takes away the name of an empty directory, or if not isDir, of anything else.
 func (p *Pool) Remove(parent meta.Ino, name string, isDir bool) error {
-	return p.updateFor(p.opts.deleteLimit(), func(tx *meta.Tx) error {
+	return p.Commits.Delete(p.forProgram(func(tx *meta.Tx) error {
 		dir, err := directory(tx, parent, name)
 		if err != nil {
 			return err
 		}
-		n, t := tx.Lookup(parent, name), now()
+		n, t := tx.Lookup(parent, name), meta.Now()
 		if n == nil {
 			return ErrNotFound
 		} else if err := p.unlink(tx, dir, name, n, isDir, t); err != nil {
 			return err
 		}
 		touch(tx, dir, t)
-		p.removals.note(tx, removal{dir: parent, name: name, ino: n.Ino})
+		p.Commits.NoteRemoval(tx, writeback.Removal{Dir: parent, Name: name, Ino: n.Ino})
 		return nil
-	})
+	}))
 }
 
 // unlink removes n's name from dir, which the caller puts.
@@ -200,21 +208,23 @@ func (p *Pool) unlink(tx *meta.Tx, dir *meta.Inode, name string, n *meta.Inode, 
 		return ErrIsDir
 	case wantDir && !n.IsDir():
 		return ErrNotDir
+	case wantDir && !tx.IsEmpty(n.Ino):
+		return ErrNotEmpty
 	case wantDir:
-		for range tx.Entries(n.Ino, 0) {
-			return ErrNotEmpty
-		}
-		n.Links, dir.Links = 1, dir.Links-1
+		n.Links = 1
+		dir.Links--
 	}
 	moved := func() {}
 	if n.Links > 1 {
-		moved = p.follow(tx, n)
+		moved = p.Queue.BeforeLinking(tx, n)
 	}
 	tx.RemoveName(dir.Ino, name, n)
-	dir.Size--
-	if n.Links, n.Ctime = n.Links-1, t; n.Links == 0 {
+	dir.Size = max(0, dir.Size-1) // an older release could leave the count too low
+	n.Links--
+	n.Ctime = t
+	if n.Links == 0 {
 		tx.SetTemperature(n, 0)
-		p.orphan(tx, n)
+		p.Orphans.Add(tx, n.Ino)
 	}
 	tx.PutInode(n)
 	moved()
@@ -249,15 +259,8 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 		} else if toIno == fromIno {
 			to = from
 		}
-		n, other, t := tx.Lookup(fromIno, fromName), tx.Lookup(toIno, toName), now()
-		follow := func(n *meta.Inode) func() {
-			keep, reapply := p.keepFloor(tx, n, by), p.follow(tx, n)
-			return func() {
-				keep()
-				reapply()
-			}
-		}
-		moved, otherMoved := follow(n), func() {}
+		n, other, t := tx.Lookup(fromIno, fromName), tx.Lookup(toIno, toName), meta.Now()
+		moved, otherMoved := p.Queue.BeforeRename(tx, n, by), func() {}
 		switch {
 		case n == nil, other == nil && mode == Exchange:
 			return ErrNotFound
@@ -268,7 +271,7 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 		case encloses(tx, n, to), mode == Exchange && encloses(tx, other, from):
 			return ErrInvalid
 		case mode == Exchange:
-			otherMoved = follow(other)
+			otherMoved = p.Queue.BeforeRename(tx, other, by)
 			tx.RemoveName(toIno, toName, other)
 		case other != nil && encloses(tx, other, from):
 			return ErrNotEmpty
@@ -276,7 +279,7 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 			if err := p.unlink(tx, to, toName, other, n.IsDir(), t); err != nil {
 				return err
 			}
-			p.removals.note(tx, removal{dir: toIno, name: toName, ino: other.Ino, heir: n.Ino})
+			p.Commits.NoteRemoval(tx, writeback.Removal{Dir: toIno, Name: toName, Ino: other.Ino, Heir: n.Ino})
 		}
 		tx.RemoveName(fromIno, fromName, n)
 		if err = rehome(tx, n, from, to, toName, t); err == nil && mode == Exchange {
@@ -294,7 +297,7 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 }
 
 func rehome(tx *meta.Tx, n, from, to *meta.Inode, name string, t meta.Time) error {
-	from.Size--
+	from.Size = max(0, from.Size-1)
 	to.Size++
 	if n.Ctime = t; n.IsDir() {
 		from.Links--

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -13,9 +14,15 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
-	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/journal"
 )
+
+// opener is a pool that is being opened.
+type opener struct {
+	pool  *Pool
+	opts  Options
+	found *members.Found
+}
 
 // Open opens the pool on the disks, or makes one. If it refuses, the disks are unchanged.
 func Open(opts Options) (*Pool, error) {
@@ -24,21 +31,15 @@ func Open(opts Options) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Pool{
-		opts: opts, Log: opts.Log, Changed: NewSignal(), Hurt: NewSignal(), stop: make(chan struct{}),
-		dirty: newDirty(), flights: map[stripe.ID]*flight{}, watches: map[meta.Ino]*Watch{},
-		committer: committer{changed: NewSignal(), urgent: NewSignal(), untidy: NewSignal()},
-	}
-	p.damage.stale = NewSignal()
-	p.ledger.changesLimit.Store(opts.changesLimit())
-	p.Store = stripe.NewStore(stripe.Options{Cache: opts.cacheLimit(), Log: opts.Log, Flawed: p.DisksChanged, Blind: opts.BlindPlacement})
+	p := &Pool{Log: opts.Log, Memory: Budget(opts.Memory), noConceal: opts.NoConceal}
+	o := opener{p, opts, found}
 	if found.Pool == "" || opts.Create == Always {
-		err = p.create(found)
+		err = o.create()
 	} else {
-		err = p.load(found)
+		err = o.load()
 	}
 	if err == nil {
-		err = p.start(found)
+		err = o.start()
 	}
 	if err != nil {
 		if p.Created {
@@ -51,24 +52,24 @@ func Open(opts Options) (*Pool, error) {
 	return p, nil
 }
 
-func (p *Pool) create(found *members.Found) error {
-	if err := found.CheckBlank(); err != nil {
+func (o opener) create() error {
+	if err := o.found.CheckBlank(); err != nil {
 		return err
-	} else if p.opts.Create == Never || p.opts.ReadOnly {
+	} else if o.opts.Create == Never || o.opts.ReadOnly {
 		return errors.New("none of the disks holds a pool; mount their filesystems, or make a pool with: apprfs init")
 	}
-	scheme := p.opts.Wish.over(coder.DefaultScheme(len(p.opts.Paths)))
-	if err := scheme.Check(len(p.opts.Paths)); err != nil {
+	scheme := o.opts.Wish.over(coder.DefaultScheme(len(o.opts.Paths)))
+	if err := scheme.Check(len(o.opts.Paths)); err != nil {
 		return err
-	} else if err := p.checkRemembered(); err != nil {
+	} else if err := o.checkRemembered(); err != nil {
 		return err
 	}
-	p.Created = true
-	all, err := found.Label()
+	o.pool.Created = true
+	all, err := o.found.Label()
 	if err != nil {
 		return err
 	}
-	opts, err := p.claimState(found.Pool)
+	opts, err := o.claimState()
 	if err != nil {
 		return err
 	}
@@ -78,53 +79,67 @@ func (p *Pool) create(found *members.Found) error {
 	}
 	config := meta.Config{Seed: rand.Uint64(), Members: all, Scrubbed: time.Now().UTC()}
 	config.SetScheme(scheme)
-	t := now()
-	p.DB, err = meta.Create(j, config, meta.Inode{
+	t := meta.Now()
+	o.pool.DB, err = meta.Create(j, config, meta.Inode{
 		Mode: syscall.S_IFDIR | 0o755, Links: 2, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
 		Atime: t, Mtime: t, Ctime: t, Btime: t,
 	})
 	return err
 }
 
-func (p *Pool) load(found *members.Found) error {
-	opts, err := p.claimState(found.Pool)
-	if err != nil {
-		return err
-	}
-	j, err := journal.Open(found.Disks(), opts)
-	// A writer on another machine may have replaced the log by a checkpoint while it was being read.
-	beside := p.opts.ReadOnly && slices.ContainsFunc(found.Disks(), (*disks.Disk).Remote)
-	for tries := 0; beside && tries < 3 && err == nil && j.Standing() == journal.Broken; tries++ {
-		if err = j.Close(); err == nil {
-			j, err = journal.Open(found.Disks(), opts)
-		}
-	}
+func (o opener) load() error {
+	j, err := o.openJournal()
 	if err == nil {
-		if p.DB, err = meta.Open(j); errors.Is(err, journal.ErrCorrupt) && j.Empty() {
+		o.pool.DB, err = meta.Open(j)
+		if errors.Is(err, journal.ErrCorrupt) && j.Empty() {
 			err = journal.ErrNone
 		}
 	}
-	if errors.Is(err, journal.ErrNone) {
-		for _, d := range found.Disks() {
-			if !d.Readable() {
-				return fmt.Errorf("reading the journal of %s: %w", d.Path, d.Fault())
-			}
-		}
-		return fmt.Errorf("%w; bring back another disk. Only if no disk has a shards directory was the pool's creation cut short; then empty them", err)
-	}
-	return err
-}
-
-func (p *Pool) start(found *members.Found) (err error) {
-	if p.Members, err = members.Match(found, p.DB, p.Store, p); err != nil {
+	if !errors.Is(err, journal.ErrNone) {
 		return err
 	}
+	for _, d := range o.found.Disks() {
+		if !d.Readable() {
+			return fmt.Errorf("reading the journal of %s: %w", d.Path, d.Fault())
+		}
+	}
+	return fmt.Errorf("%w; bring back another disk. Only if no disk has a shards directory was the pool's creation cut short; then empty them", err)
+}
+
+func (o opener) openJournal() (*journal.Journal, error) {
+	opts, err := o.claimState()
+	if err != nil {
+		return nil, err
+	}
+	// A writer on another machine may have replaced the log by a checkpoint while it was being read.
+	besideWriter := o.opts.ReadOnly && slices.ContainsFunc(o.found.Disks(), (*disks.Disk).Remote)
+	for tries := 0; ; tries++ {
+		j, err := journal.Open(o.found.Disks(), opts)
+		if err != nil || !besideWriter || tries == 3 || j.Standing() != journal.Broken {
+			return j, err
+		} else if err := j.Close(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (o opener) start() error {
+	p := o.pool
 	var config meta.Config
+	var orphans []meta.Ino
+	err := p.DB.View(func(tx *meta.Tx) error {
+		config, orphans = tx.Config(), tx.Orphans()
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	assemble(p, config, orphans, o.opts.BlindPlacement)
+	if p.Members, err = members.Match(o.found, p.DB, p.Store, p.Disks); err != nil {
+		return err
+	}
 	err = p.DB.View(func(tx *meta.Tx) error {
-		config = tx.Config()
-		p.nextStripe.Store(uint64(tx.Counters().NextStripe))
-		p.Unswept.Store(tx.Counters().Unswept)
-		p.orphans.begin(tx.Orphans())
+		p.Disks.Unswept.Store(tx.Counters().Unswept)
 		for id, flaws := range tx.Flaws() {
 			p.Store.SetFlaws(tx.NeedStripe(id).Record, flaws)
 		}
@@ -133,59 +148,52 @@ func (p *Pool) start(found *members.Found) (err error) {
 	if err != nil {
 		return err
 	}
-	p.scheme = config.Scheme()
-	if p.ReadOnly = p.Members.WhyReadOnly(p.opts.Force || p.Created); p.opts.ReadOnly {
-		if p.DB.Standing() == journal.Broken {
-			p.Log.Warn("files may be missing or out of date: " + p.ReadOnly)
-		} else {
-			p.ReadOnly = "it was mounted with --read-only"
-		}
-	} else if p.Members.WhyReadOnly(false) != "" {
-		p.DB.Force()
-		p.Members.Force()
-	}
+	o.decideReadOnly()
 	if p.ReadOnly == "" {
-		if err := p.startWriting(); err != nil {
+		if err := o.startWriting(); err != nil {
 			return err
 		}
 	}
 	if p.ReadOnly != "" {
 		p.Members.Unlease()
 	}
-	p.remember()
-	if !p.opts.Manual {
-		p.workers.Go(p.commitLoop)
-		p.workers.Go(p.tidyLoop)
-		p.workers.Go(p.staleLoop)
+	o.remember()
+	var life context.Context
+	life, p.stop = context.WithCancel(context.Background())
+	if !o.opts.Manual {
+		p.workers.Go(func() { p.Commits.Run(life) })
+		p.workers.Go(func() { p.Playback.Run(life) })
 	}
 	return nil
 }
 
-func (p *Pool) startWriting() error {
-	wished := p.opts.Wish.over(p.scheme)
-	if wished != p.scheme {
-		if err := wished.Check(len(p.Members.Active())); err != nil {
-			return err
-		}
-		err := p.DB.Update(func(tx *meta.Tx) error {
-			config := tx.Config()
-			config.SetScheme(wished)
-			tx.SetConfig(config)
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-		p.scheme = wished
+func (o opener) decideReadOnly() {
+	p := o.pool
+	p.ReadOnly = p.Members.WhyReadOnly(o.opts.Force || p.Created)
+	switch {
+	case o.opts.ReadOnly && p.DB.Standing() == journal.Broken:
+		p.Log.Warn("files may be missing or out of date: " + p.ReadOnly)
+	case o.opts.ReadOnly:
+		p.ReadOnly = "it was mounted with --read-only"
+	case p.Members.WhyReadOnly(false) != "":
+		p.DB.Force()
+		p.Members.Force()
 	}
-	if err := p.Members.StartWriting(); err != nil {
+}
+
+func (o opener) startWriting() error {
+	p := o.pool
+	p.Commits.SetWritable(true)
+	if err := o.changeScheme(); err != nil {
 		return err
-	}
-	if err := p.Members.SetDomains(p.opts.Domains); err != nil {
+	} else if err := p.Members.StartWriting(); err != nil {
+		return err
+	} else if err := p.Members.SetDomains(o.opts.Domains); err != nil {
 		return err
 	}
 	if p.Store.Writable() == 0 && !p.Created {
 		p.ReadOnly = "none of its disks can be written to"
+		p.Commits.SetWritable(false)
 		return nil
 	}
 	if err := p.Commit(); err != nil && p.Created {
@@ -196,8 +204,24 @@ func (p *Pool) startWriting() error {
 	if p.Created {
 		p.DB.Drain()
 	}
-	p.noteJournalSize()
-	p.ledger.space = p.Space()
-	p.untidy.Raise()
+	p.Commits.MeasureJournal()
 	return nil
+}
+
+// changeScheme grants the owner's wishes. Background jobs bring the stripes into line.
+func (o opener) changeScheme() error {
+	p := o.pool
+	wished := o.opts.Wish.over(p.Scheme())
+	if wished == p.Scheme() {
+		return nil
+	} else if err := wished.Check(len(p.Members.Active())); err != nil {
+		return err
+	}
+	p.Rules.SetScheme(wished)
+	return p.DB.Update(func(tx *meta.Tx) error {
+		config := tx.Config()
+		config.SetScheme(wished)
+		tx.SetConfig(config)
+		return nil
+	})
 }

@@ -11,12 +11,6 @@ import (
 	"github.com/apprfs/apprfs/internal/store/members"
 )
 
-// DefaultMemory and MinMemory are budgets for the whole daemon.
-const (
-	DefaultMemory = 256 << 20
-	MinMemory     = 64_000_000
-)
-
 // Creation says whether Open may make a new pool.
 type Creation uint8
 
@@ -61,11 +55,6 @@ func (o *Options) fillDefaults() {
 		o.Open = disks.OpenAny
 	}
 }
-
-// The budget's shares. Three stripes are on their way in, and background work holds up to two more.
-func (o *Options) stripeLimit() int64  { return o.Memory / 12 }
-func (o *Options) cacheLimit() int64   { return o.Memory / 6 }
-func (o *Options) changesLimit() int64 { return o.Memory / 48 }
 
 // Wish is the parts of a scheme that the user asked for.
 type Wish struct {

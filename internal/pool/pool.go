@@ -1,159 +1,125 @@
-// Package pool is the filesystem without FUSE: files and names on top of the metadata and the stripes.
+// Package pool is the filesystem without FUSE: names, attributes, and the reading and writing of files. Open puts a
+// pool together from its parts, which keep all the state and every lock; docs/architecture.md gives their order.
 //
-// Written data waits in memory. When there is a stripe's worth, or at a commit, it is sealed: its extents enter
-// the metadata and its shards are written in the background. A commit waits for those shards, then logs the
-// batch, and only then are freed shards deleted.
+// It may use everything in store, video and writeback, and knows nothing of background jobs.
 package pool
 
 import (
+	"context"
 	"errors"
 	"os"
 	"sync"
-	"sync/atomic"
-	"time"
+	"syscall"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/pool/heat"
+	"github.com/apprfs/apprfs/internal/pool/writeback"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/store/tiering"
+	"github.com/apprfs/apprfs/internal/video/ingest"
+	"github.com/apprfs/apprfs/internal/video/playback"
+	"github.com/apprfs/apprfs/internal/video/split"
 )
 
-// Pool is safe for concurrent use. The exported parts are for background work.
+// Pool is safe for concurrent use. Its fields do not change once it is open.
 type Pool struct {
-	ID      disks.PoolID
-	DB      *meta.DB
-	Store   *stripe.Store
-	Members *members.Set
-	Log     logrus.FieldLogger
+	ID     disks.PoolID
+	Log    logrus.FieldLogger
+	Memory Budget
 	// Created says that Open made the pool.
 	Created bool
 	// ReadOnly says why nothing may be changed; it is empty if things may.
 	ReadOnly string
-	// Changed is raised by each commit of changes, and Hurt when disks or shards go bad or come back.
-	Changed, Hurt Signal
-	// Unswept says that the disks may hold shards that nothing names. A sweep clears it as it begins.
-	Unswept atomic.Bool
+	// StateDir is the pool's own state directory, or "" if it has none.
+	StateDir string
 
-	opts       Options
-	stateLock  *os.File
-	scheme     coder.Scheme
-	nextStripe atomic.Uint64
-	version    atomic.Uint64
-	lastIO     atomic.Int64
-	lastChange atomic.Int64
+	// What is stored.
+	DB      *meta.DB
+	Store   *stripe.Store
+	Members *members.Set
+	Disks   *DiskEvents
+	Rules   *tiering.Rules
+	Queue   *tiering.Queue
 
-	// The metadata's lock guards these.
-	closing bool
-	dirty   *dirty
-	flights map[stripe.ID]*flight
-	watches map[meta.Ino]*Watch
+	// Reading.
+	Files    *content.Reader
+	Watches  *content.Watches
+	Losses   *content.Losses
+	Pages    *content.PageCache
+	Joiner   *split.Joiner
+	Playback *playback.Player
+	Info     *fileinfo.Describer
 
-	committer
-	intake     intake
-	ledger     ledger
-	loan       loan
-	removals   removals
-	orphans    orphans
-	windows    windowCache
-	streams    streams
-	neighbours neighbours
-	damage     damageCache
-	video      videoState
-	heat       heatState
+	// Writing.
+	Gate    *writeback.Gate
+	Ledger  *writeback.Ledger
+	Ingest  *ingest.Splitter
+	Changes *writeback.Changes
+	Commits *writeback.Committer
+	Orphans *writeback.Orphans
+	buffer  *writeback.Buffer
 
-	stop    chan struct{}
-	workers sync.WaitGroup
-}
+	// What programs are doing.
+	Activity *Activity
+	Uses     *heat.Counter
 
-// Signal wakes a worker. Raising it never blocks, and many raises may count as one.
-type Signal chan struct{}
-
-// NewSignal returns a Signal that is not raised.
-func NewSignal() Signal { return make(Signal, 1) }
-
-// Raise wakes the worker, now or when it next waits.
-func (s Signal) Raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
+	noConceal bool
+	stateLock *os.File
+	stop      context.CancelFunc
+	workers   sync.WaitGroup
 }
 
 // Scheme returns the pool's code, layout and parities.
-func (p *Pool) Scheme() coder.Scheme { return p.scheme }
+func (p *Pool) Scheme() coder.Scheme { return p.Rules.Scheme() }
 
-// NewStripeID returns an ID that no stripe has.
-func (p *Pool) NewStripeID() stripe.ID { return stripe.ID(p.nextStripe.Add(1) - 1) }
+// Commit makes every change so far durable.
+func (p *Pool) Commit() error { return p.Commits.Commit() }
 
-// Version changes whenever the metadata does.
-func (p *Pool) Version() uint64 { return p.version.Load() }
-
-// SinceIO returns how long ago a program last read or wrote data.
-func (p *Pool) SinceIO() time.Duration { return time.Since(started) - time.Duration(p.lastIO.Load()) }
-
-// SinceChange returns how long ago a program last changed anything.
-func (p *Pool) SinceChange() time.Duration {
-	return time.Since(started) - time.Duration(p.lastChange.Load())
+// Available returns the room as programs find it: while changes cannot be saved for lack of room, none is free.
+func (p *Pool) Available() stripe.Space {
+	space := p.Ledger.Space()
+	if !space.Journal || errors.Is(p.Commits.Unsaved(), syscall.ENOSPC) {
+		space.Free = 0
+	}
+	return space
 }
 
-// started is the origin of a clock that never jumps.
-var started = time.Now()
+// update changes the metadata for a program.
+func (p *Pool) update(fn func(*meta.Tx) error) error { return p.Commits.Update(p.forProgram(fn)) }
 
-func stamp(at *atomic.Int64) { at.Store(int64(time.Since(started))) }
-
-func now() meta.Time { return meta.TimeOf(time.Now()) }
-
-// DisksChanged is part of members.Host.
-func (p *Pool) DisksChanged() {
-	p.ledger.expire()
-	p.LossChanged()
-	p.Hurt.Raise()
+func (p *Pool) forProgram(fn func(*meta.Tx) error) func(*meta.Tx) error {
+	p.Activity.noteChange()
+	return func(tx *meta.Tx) error {
+		if p.Commits.Closing() {
+			return os.ErrClosed
+		}
+		return fn(tx)
+	}
 }
 
-// Sweep is part of members.Host.
-func (p *Pool) Sweep() {
-	p.Unswept.Store(true)
-	p.Hurt.Raise()
-}
-
-// Close makes everything durable and lets go of the disks. Background work must have stopped; calls from
+// Close makes everything durable and lets go of the disks. Background jobs must have stopped; calls from
 // programs fail from now on.
 func (p *Pool) Close() error {
-	p.DB.Exclusively(func() { p.closing = true })
-	close(p.stop)
+	p.Commits.BeginClosing()
+	p.stop()
 	p.workers.Wait()
-	var err error
-	if p.ReadOnly == "" {
-		err = p.finish()
-	}
+	err := p.Commits.Close(p.Disks.Unswept.Load())
 	return errors.Join(err, p.release())
 }
 
-func (p *Pool) finish() error {
-	if err := p.Reclaim(); err != nil || !p.wrote.Load() {
-		return err
-	}
-	// This batch also shows that the one before it was not torn, should that ever go bad.
-	err := p.DB.Update(func(tx *meta.Tx) error {
-		tx.SetUnswept(p.Unswept.Load())
-		return nil
-	})
-	if err == nil {
-		err = p.Commit()
-	}
-	if err != nil {
-		p.Log.WithError(err).Warn("everything is saved, but the next mount will search for stray shards")
-	} else if err := p.trimJournal(); err != nil {
-		p.Log.WithError(err).Warn("everything is saved, but the journal could not be shortened")
-	}
-	return nil
-}
-
+// release lets go of as much as has been opened.
 func (p *Pool) release() (err error) {
-	p.flying.Wait()
+	if p.buffer != nil {
+		p.Gate.Wait()
+		p.buffer.Wait()
+	}
 	if p.DB != nil {
 		err = p.DB.Close()
 	}

@@ -17,18 +17,14 @@ import (
 // mountsFile maps each disk's path to where its filesystem was mounted.
 const mountsFile = "mounts.json"
 
-// StateDir returns the pool's own state directory, or "" if it has none.
-func (p *Pool) StateDir() string {
-	if p.opts.StateRoot == "" {
-		return ""
-	}
-	return filepath.Join(p.opts.StateRoot, string(p.ID))
-}
-
 // claimState locks the pool's state directory. One that cannot be made is left for the journal to report.
-func (p *Pool) claimState(id disks.PoolID) (journal.Options, error) {
+func (o opener) claimState() (journal.Options, error) {
+	p, id := o.pool, o.found.Pool
 	p.ID = id
-	opts := journal.Options{StateDir: p.StateDir(), Memory: p.opts.Memory / 4, Log: p.Log, Rebuilding: p.opts.Rebuilding}
+	if o.opts.StateRoot != "" {
+		p.StateDir = filepath.Join(o.opts.StateRoot, string(id))
+	}
+	opts := journal.Options{StateDir: p.StateDir, Memory: p.Memory.Index(), Log: p.Log, Rebuilding: o.opts.Rebuilding}
 	if opts.StateDir == "" || os.MkdirAll(opts.StateDir, 0o700) != nil {
 		return opts, nil //nolint:nilerr // the disks alone are the pool
 	}
@@ -43,8 +39,9 @@ func (p *Pool) claimState(id disks.PoolID) (journal.Options, error) {
 }
 
 // remember notes where the disks' filesystems are, for checkRemembered.
-func (p *Pool) remember() {
-	if p.StateDir() == "" {
+func (o opener) remember() {
+	p := o.pool
+	if p.StateDir == "" {
 		return
 	}
 	mounts := map[string]string{}
@@ -53,7 +50,7 @@ func (p *Pool) remember() {
 	}
 	b, err := json.Marshal(mounts)
 	if err == nil {
-		err = os.WriteFile(filepath.Join(p.StateDir(), mountsFile), b, 0o600)
+		err = os.WriteFile(filepath.Join(p.StateDir, mountsFile), b, 0o600)
 	}
 	if err != nil {
 		p.Log.WithError(err).Warn("the state directory cannot be written to")
@@ -61,18 +58,18 @@ func (p *Pool) remember() {
 }
 
 // checkRemembered refuses to make a pool on what look like the bare mount points of another.
-func (p *Pool) checkRemembered() error {
-	if p.opts.Force {
+func (o opener) checkRemembered() error {
+	if o.opts.Force {
 		return nil
 	}
-	for _, root := range append(slices.Clone(p.opts.OtherRoots), p.opts.StateRoot) {
+	for _, root := range append(slices.Clone(o.opts.OtherRoots), o.opts.StateRoot) {
 		pools, _ := os.ReadDir(root) // with no such directory, nothing is remembered
 		for _, e := range pools {
 			var mounts map[string]string
 			if b, err := os.ReadFile(filepath.Join(root, e.Name(), mountsFile)); err != nil || json.Unmarshal(b, &mounts) != nil {
 				continue
 			}
-			for _, path := range p.opts.Paths {
+			for _, path := range o.opts.Paths {
 				if mounts[path] == "" {
 					continue
 				}

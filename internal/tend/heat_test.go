@@ -14,7 +14,7 @@ import (
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/pool/heat"
 	"github.com/apprfs/apprfs/internal/store/meta"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
@@ -28,10 +28,10 @@ type heatRig struct {
 	files map[string][]byte
 }
 
-func newHeatRig(t *testing.T, capacity int64, opts tend.HeatOptions) *heatRig {
+func newHeatRig(t *testing.T, capacity int64, opts temperature.Options) *heatRig {
 	r := &heatRig{pooltest.New(t, 6, capacity), new(atomic.Int64), map[string][]byte{}}
 	opts.Now = func() time.Time { return time.Unix(1_800_000_000, r.clock.Load()) }
-	r.Tending.Heat = opts
+	r.JobOptions.Heat = opts
 	return r
 }
 
@@ -54,7 +54,7 @@ func (r *heatRig) fill() *heatRig {
 func (r *heatRig) use(name string, times int) {
 	for range times {
 		r.clock.Add(int64(time.Second))
-		r.Pool.BeginUse(r.Ino(name), false).End()
+		r.Pool.Uses.Open(heat.ID(r.Ino(name)), false).End()
 	}
 }
 
@@ -120,7 +120,7 @@ func (r *heatRig) cutAtEachSync(work func()) (racks []*fakedisk.Rack) {
 }
 
 func TestHeatFollowsUse(t *testing.T) {
-	for _, opts := range []tend.HeatOptions{{}, {Policy: heat.Volume, Threshold: heatFileSize, Files: 2}} {
+	for _, opts := range []temperature.Options{{}, {Policy: heat.Volume, Threshold: heatFileSize, Files: 2}} {
 		r := newHeatRig(t, 1<<30, opts).fill()
 		r.use("1", 16)
 		r.use("2", 12)
@@ -136,7 +136,7 @@ func TestHeatFollowsUse(t *testing.T) {
 		r.use("3", 40)
 		r.pass(1)
 		r.wantHot("1", "3")
-		if _, moves := r.Tender.Heat(); len(moves) != 2 || moves[1].HeatedBytes != heatFileSize || moves[1].CooledFiles != 1 {
+		if _, moves := r.Jobs.Temperature.Report(); len(moves) != 2 || moves[1].HeatedBytes != heatFileSize || moves[1].CooledFiles != 1 {
 			t.Fatalf("the moves are %+v", moves)
 		}
 		_, err := r.Pool.WriteAt(r.Ino("3"), r.files["0"][:70_000], 10, 0)
@@ -151,7 +151,7 @@ func TestHeatFollowsUse(t *testing.T) {
 }
 
 func TestOnePassHeatsNothingAndWritesNothing(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{})
+	r := newHeatRig(t, 1<<30, temperature.Options{})
 	r.Options.StateRoot = t.TempDir()
 	r.fill().Reopen()
 	r.Settle()
@@ -169,18 +169,18 @@ func TestOnePassHeatsNothingAndWritesNothing(t *testing.T) {
 		r.wantHot()
 		r.pass(23)
 	}
-	r.Tender.Stop()
+	r.Jobs.Stop()
 	r.Rack.SetHook(nil)
 	r.Close()
 }
 
 func TestMovesWaitForTheDisksToBeAwake(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{Slice: 100 * time.Millisecond, Spinning: time.Nanosecond}).fill()
-	r.Tending.Manual = false
+	r := newHeatRig(t, 1<<30, temperature.Options{Slice: 100 * time.Millisecond, Spinning: time.Nanosecond}).fill()
+	r.JobOptions.Manual = false
 	r.Reopen()
 	for range 9 {
 		r.clock.Add(int64(time.Millisecond))
-		r.Pool.BeginUse(r.Ino("1"), false).End()
+		r.Pool.Uses.Open(heat.ID(r.Ino("1")), false).End()
 	}
 	r.clock.Add(int64(100 * time.Millisecond))
 	for deadline := time.Now().Add(time.Minute); r.Info("1").Heat == 0; time.Sleep(time.Millisecond) {
@@ -188,16 +188,16 @@ func TestMovesWaitForTheDisksToBeAwake(t *testing.T) {
 			t.Fatal("no slice ended")
 		}
 	}
-	r.Tender.Stop()
+	r.Jobs.Stop()
 	r.wantHot()
 }
 
 func TestHeatSurvivesARemount(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{})
+	r := newHeatRig(t, 1<<30, temperature.Options{})
 	r.Options.StateRoot = t.TempDir()
 	r.fill().use("1", 32)
 	r.pass(1)
-	saved := filepath.Join(r.Pool.StateDir(), "heat")
+	saved := filepath.Join(r.Pool.StateDir, "heat")
 	r.Close()
 	r.clock.Add(int64(2 * time.Hour))
 	r.Open().Settle()
@@ -214,7 +214,7 @@ func TestHeatSurvivesARemount(t *testing.T) {
 	r.use("2", 32)
 	r.pass(1)
 	r.wantHot("2")
-	r.Tending.Heat.Policy = heat.Off
+	r.JobOptions.Heat.Policy = heat.Off
 	r.Reopen()
 	r.Settle()
 	r.wantHot()
@@ -222,7 +222,7 @@ func TestHeatSurvivesARemount(t *testing.T) {
 }
 
 func TestNewFilesBeginHotIfAsked(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{NewFilesHot: true}).fill()
+	r := newHeatRig(t, 1<<30, temperature.Options{NewFilesHot: true}).fill()
 	r.wantHot("0", "1", "2", "3", "4", "5", "6", "7", "8", "9")
 	r.pass(1)
 	r.wantHot("8", "9")
@@ -244,7 +244,7 @@ func TestNewFilesBeginHotIfAsked(t *testing.T) {
 
 func TestCopiesGiveWayToNewData(t *testing.T) {
 	fillUp := func(hot bool) (written int) {
-		r := newHeatRig(t, 8<<20, tend.HeatOptions{})
+		r := newHeatRig(t, 8<<20, temperature.Options{})
 		r.Open()
 		r.put("pinned", pooltest.Noise(1, 2<<20))
 		r.put("used", pooltest.Noise(2, 1<<20))
@@ -275,7 +275,7 @@ func TestCopiesGiveWayToNewData(t *testing.T) {
 }
 
 func TestHeatingAndCoolingSurviveAPowerCut(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{}).fill()
+	r := newHeatRig(t, 1<<30, temperature.Options{}).fill()
 	racks := r.cutAtEachSync(func() {
 		r.use("1", 20)
 		r.pass(1)
@@ -298,7 +298,7 @@ func TestHeatingAndCoolingSurviveAPowerCut(t *testing.T) {
 }
 
 func TestCloneOfAHotFileIsNotHot(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{}).fill()
+	r := newHeatRig(t, 1<<30, temperature.Options{}).fill()
 	r.use("1", 20)
 	r.pass(1)
 	_, err := r.Pool.Clone(r.Ino("1"), 50_000, r.Ino("2"), 50_000, pool.MaxSize)

@@ -14,7 +14,7 @@ import (
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
@@ -37,7 +37,7 @@ func policyFilm(t *testing.T) []byte {
 
 // newPolicyRig has directories of these names, each with its name as its policy.
 func newPolicyRig(t *testing.T, policies ...string) *heatRig {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{})
+	r := newHeatRig(t, 1<<30, temperature.Options{})
 	r.Open()
 	for _, name := range policies {
 		_, err := r.Make(name, syscall.S_IFDIR|0o755)
@@ -142,8 +142,10 @@ func TestWalkMissesNothingThatMovesBehindIt(t *testing.T) {
 	r.Settle()
 	r.setPolicy("dir", "parity=4")
 	for range 10 {
-		_, err := r.Pool.NextUrgent()
-		r.Must(err)
+		r.Must(r.Pool.Commits.Update(func(tx *meta.Tx) error {
+			r.Pool.Queue.NextUrgent(tx, func([]meta.Ino) {})
+			return nil
+		}))
 	}
 	for i := range 200 {
 		r.rename(fmt.Sprint("dir/", i), fmt.Sprint("dir/", files+i), pool.Replace)
@@ -275,7 +277,7 @@ func TestKeyRangesKeepFullParity(t *testing.T) {
 }
 
 func TestColdPolicyOverridesUse(t *testing.T) {
-	r := newHeatRig(t, 1<<30, tend.HeatOptions{}).fill()
+	r := newHeatRig(t, 1<<30, temperature.Options{}).fill()
 	r.setPolicy("1", "cold")
 	r.use("1", 30)
 	r.use("2", 20)

@@ -68,14 +68,14 @@ func (r usersRig) want(dir, forAnn, forBob string) {
 // setAsOlderRelease stores a policy and no setter.
 func (r usersRig) setAsOlderRelease(name, text string) {
 	ino := r.Ino(name)
-	r.Must(r.Pool.Update(func(tx *meta.Tx) error {
+	r.Must(r.Pool.Commits.Update(func(tx *meta.Tx) error {
 		n := tx.NeedInode(ino)
 		tx.NotePolicies(policy.Parities{Parity: 3, DeltaParity: 1})
 		tx.PutXattr(n, meta.PolicyXattr, []byte(text))
 		tx.PutInode(n)
+		r.Pool.Queue.Resume(tx)
 		return nil
 	}))
-	r.Must(r.Pool.ResumePolicies())
 }
 
 func TestAWeakerPolicyReachesOnlyWhatItsSetterCouldDelete(t *testing.T) {

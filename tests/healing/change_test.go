@@ -26,15 +26,15 @@ type diskChange struct {
 }
 
 func replaceDisk(w *ward) error {
-	return errors.Join(w.Pool.Members.Replace("/d1", "/new"), w.Tender.FinishChange(context.Background()))
+	return errors.Join(w.Pool.Members.Replace("/d1", "/new"), w.Jobs.Repair.FinishChange(context.Background()))
 }
 
-func removeDisk(w *ward) error { return w.Tender.RemoveDisk(context.Background(), "/d1") }
+func removeDisk(w *ward) error { return w.Jobs.Repair.RemoveDisk(context.Background(), "/d1") }
 
 var diskChanges = map[string]diskChange{
 	"add": {
 		do: func(w *ward) error {
-			return errors.Join(w.Pool.Members.Add("/new"), w.Tender.Settle(context.Background()))
+			return errors.Join(w.Pool.Members.Add("/new"), w.Jobs.Settle(context.Background()))
 		},
 		after: []string{"/d1", "/d2", "/d3", "/d4", "/d5", "/new"},
 	},
@@ -150,7 +150,7 @@ func TestDiskChangesWorkBesideAWriter(t *testing.T) {
 					running = false
 				default:
 					w.put("busy", pooltest.Noise(rand.Uint64(), 900_000))
-					w.Must(w.Pool.Reclaim())
+					w.Must(w.Pool.Commits.Reclaim())
 					w.wantAllExact()
 				}
 			}
@@ -197,8 +197,8 @@ func TestBadDiskChangesAreRefusedAndChangeNothing(t *testing.T) {
 	w.Must(data.Write("photo", func(disks.Writer) error { return nil }))
 	w.Settle()
 	ctx, set, calls := context.Background(), w.Pool.Members, w.record()
-	w.wantRefusal(w.Tender.RemoveDisk(ctx, "/new"), "not a member")
-	w.wantRefusal(w.Tender.RemoveDisk(ctx, "/d1"), "lack room for what is on /d1; delete ")
+	w.wantRefusal(w.Jobs.Repair.RemoveDisk(ctx, "/new"), "not a member")
+	w.wantRefusal(w.Jobs.Repair.RemoveDisk(ctx, "/d1"), "lack room for what is on /d1; delete ")
 	w.wantRefusal(set.Add("/d2"), "already a member")
 	w.wantRefusal(set.Add("/d2/inside"), "inside disk /d2")
 	w.wantRefusal(set.Add("/data"), `holds other data ("photo")`)
@@ -213,8 +213,8 @@ func TestBadDiskChangesAreRefusedAndChangeNothing(t *testing.T) {
 		w.Remove(name)
 		delete(w.files, name)
 	}
-	w.Must(w.Tender.RemoveDisk(ctx, "/d1"))
-	w.wantRefusal(w.Tender.RemoveDisk(ctx, "/d2"), "parity cannot spare /d2")
+	w.Must(w.Jobs.Repair.RemoveDisk(ctx, "/d1"))
+	w.wantRefusal(w.Jobs.Repair.RemoveDisk(ctx, "/d2"), "parity cannot spare /d2")
 	w.wantWhole()
 }
 

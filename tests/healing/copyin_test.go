@@ -40,7 +40,7 @@ func TestTwoDisksDieWhileAVideoIsCopiedIn(t *testing.T) {
 				_, err := w.Pool.WriteAt(n.Ino, film[at:min(at+step, len(film))], int64(at), 0)
 				w.Must(err)
 			}
-			w.Pool.Closed(n.Ino)
+			w.Pool.Ingest.Closed(n.Ino)
 			w.Must(w.Pool.Commit())
 			w.Settle()
 			w.Reopen()

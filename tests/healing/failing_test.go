@@ -11,7 +11,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/store/meta"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
@@ -135,7 +135,7 @@ func TestProtectionReturnsAfterTheRepairDelay(t *testing.T) {
 		w.Rack.Pull("/d3")
 		w.status()
 		calls := w.record()
-		if time.Sleep(tend.DefaultRepairDelay - 10*time.Second); shardBytes(calls(), fakedisk.Write) > 0 || w.weakest() != 2 {
+		if time.Sleep(repair.DefaultDelay - 10*time.Second); shardBytes(calls(), fakedisk.Write) > 0 || w.weakest() != 2 {
 			t.Fatal("repair began before its delay was over")
 		}
 		if time.Sleep(20 * time.Second); w.weakest() != 3 || w.events("repair-finished", "") != 1 || w.status().Files.Degraded > 0 {
@@ -170,7 +170,7 @@ func TestIdlePoolIsSilent(t *testing.T) {
 		for range 12 {
 			time.Sleep(5 * time.Minute)
 			w.Must(w.Pool.ReadDir(w.Ino("dir"), 0, true, func(meta.Entry, *meta.Inode) bool { return true }))
-			w.Pool.Space()
+			w.Pool.Ledger.Space()
 			w.Info("dir/f2")
 			w.status()
 		}
@@ -193,7 +193,7 @@ func TestStaleDiskIsCaughtUp(t *testing.T) {
 		w := newWard(t, 4).fill(2 << 20)
 		putBack := w.Rack.Pull("/d1")
 		w.Remove("dir/f0")
-		w.Must(w.Pool.Reclaim())
+		w.Must(w.Pool.Commits.Reclaim())
 		w.put("new", pooltest.Noise(99, 1<<20))
 		w.wantAllExactBut("dir/f0")
 		if w.Must(w.Pool.Commit()); !mounted {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/coder"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 )
 
@@ -22,7 +22,7 @@ func TestDiskThatKeepsRelapsingRunsOutItsDelay(t *testing.T) {
 		})
 		w.put("noticed", []byte("by a commit"))
 		w.Must(w.Pool.Commit())
-		time.Sleep(tend.DefaultRepairDelay + 3*time.Minute)
+		time.Sleep(repair.DefaultDelay + 3*time.Minute)
 		w.Rack.Pull("/d3")
 		if w.status(); w.weakest() != 3 {
 			t.Fatalf("protection was not restored: %+v", w.status())

@@ -13,9 +13,10 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
@@ -31,7 +32,7 @@ func (w *ward) swapIn(path string) {
 	})
 }
 
-func (w *ward) finishChange() { w.T.Helper(); w.Must(w.Tender.FinishChange(context.Background())) }
+func (w *ward) finishChange() { w.T.Helper(); w.Must(w.Jobs.Repair.FinishChange(context.Background())) }
 
 func TestRepairReadsOnlyLiveData(t *testing.T) {
 	w := newWard(t, 6).fill(0)
@@ -92,15 +93,15 @@ func TestRepairShowsProgressAndResumes(t *testing.T) {
 	w.swapIn("/d1")
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
-	var shown atomic.Pointer[tend.Work]
+	var shown atomic.Pointer[schedule.Work]
 	w.Rack.SetHook(func(c fakedisk.Call) error {
-		if work := w.Tender.Work(); onShard(c, fakedisk.Create) && work[0].Done > 0 {
+		if work := w.Jobs.Progress.Work(); onShard(c, fakedisk.Create) && work[0].Done > 0 {
 			shown.Store(&work[0])
 			stop()
 		}
 		return nil
 	})
-	if err := w.Tender.FinishChange(ctx); !errors.Is(err, context.Canceled) {
+	if err := w.Jobs.Repair.FinishChange(ctx); !errors.Is(err, context.Canceled) {
 		t.Fatal(err)
 	}
 	if work := shown.Load(); work.Task != "repair" || work.Done >= work.Total || work.Total < 19<<20 || work.SecondsLeft == 0 {
@@ -181,7 +182,7 @@ func TestScrubMendsShardsJournalsAndLabels(t *testing.T) {
 			w.Rack.Flip("/d5", name, 30)
 		}
 	}
-	report, err := w.Tender.Scrub(context.Background())
+	report, err := w.Jobs.Scrub(context.Background())
 	if err != nil || report.Damaged != 8 || report.Mended != 8 || report.Metadata != 2 || w.events("scrub-finished", "") != 1 {
 		t.Fatalf("%+v: %v", report, err)
 	}
@@ -197,7 +198,7 @@ func TestRotBeyondParityIsRefusedRememberedAndKept(t *testing.T) {
 		}
 	}
 	rot()
-	_, err := w.Tender.Scrub(context.Background())
+	_, err := w.Jobs.Scrub(context.Background())
 	w.Must(err)
 	w.Reopen()
 	if s := w.status(); s.State != control.Damaged || s.Files.Lost != 1 {
@@ -214,7 +215,7 @@ func TestRotBeyondParityIsRefusedRememberedAndKept(t *testing.T) {
 
 func TestMonthlyScrubIsPacedAndResumes(t *testing.T) {
 	simulate(t, 6, func(t *testing.T, w *ward) {
-		w.Tending.ScrubEvery = time.Hour
+		w.JobOptions.ScrubEvery = time.Hour
 		due := time.Now().Add(time.Hour)
 		w.fill(20 << 20)
 		time.Sleep(5 * time.Minute)
@@ -254,7 +255,7 @@ func TestScrubLetsTheRepairOfADiskGoFirst(t *testing.T) {
 		}
 		return nil
 	})
-	_, err := w.Tender.Scrub(context.Background())
+	_, err := w.Jobs.Scrub(context.Background())
 	w.Must(err)
 	w.wantWhole()
 }
@@ -263,7 +264,7 @@ func TestScrubLetsTheRepairOfADiskGoFirst(t *testing.T) {
 func (w *ward) fillUp(size int, share float64) (took int64) {
 	w.T.Helper()
 	data := pooltest.Noise(1, size)
-	for goal := int64(share * float64(w.Pool.Space().Total)); took < goal; took += int64(size) {
+	for goal := int64(share * float64(w.Pool.Ledger.Space().Total)); took < goal; took += int64(size) {
 		name := fmt.Sprint("full", len(w.files))
 		if err := w.TryWrite(name, data); errors.Is(err, pool.ErrFull) {
 			w.Remove(name)
@@ -311,7 +312,7 @@ func TestRepairWithoutRoomGoesOnWhenThereIsSome(t *testing.T) {
 	w.fillUp(1<<20, 2)
 	w.Close()
 	w.Rack.Pull("/d4")
-	w.Tending.RepairDelay = 0
+	w.JobOptions.RepairDelay = 0
 	w.unattended().Open()
 	if w.Settle(); w.weakest() != 1 {
 		t.Fatalf("%+v", w.status())
@@ -320,7 +321,7 @@ func TestRepairWithoutRoomGoesOnWhenThereIsSome(t *testing.T) {
 		w.Remove(fmt.Sprint("full", i))
 		delete(w.files, fmt.Sprint("full", i))
 	}
-	w.Must(w.Pool.Reclaim())
+	w.Must(w.Pool.Commits.Reclaim())
 	w.until("protection is back", func() bool { return w.status().Files.Degraded == 0 })
 	w.wantAllExact()
 }
@@ -332,11 +333,11 @@ func TestDamagedListsEachLostFileOnce(t *testing.T) {
 			w.Rack.Delete(w.shard(s, shard))
 		}
 	}
-	_, err := w.Tender.Scrub(context.Background())
+	_, err := w.Jobs.Scrub(context.Background())
 	w.Must(err)
 	listed := map[string]int{}
-	w.Must(w.Tender.Damaged(context.Background(), func(ino meta.Ino, _ pool.State) error {
-		listed[w.Pool.PathOf(ino)]++
+	w.Must(w.Jobs.Census.Damaged(context.Background(), func(ino meta.Ino, _ content.State) error {
+		listed[w.Pool.DB.PathOf(ino)]++
 		return nil
 	}))
 	for name := range w.files {

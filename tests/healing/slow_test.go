@@ -61,7 +61,7 @@ func TestScrubMendsASlowSectorAndGoesOn(t *testing.T) {
 				disk := w.spoil(all[0], 0, sector)
 				last := all[len(all)-1]
 				w.flip(last, slices.Index(last.Disks, all[0].Disks[0]), 0)
-				report, err := w.Tender.Scrub(context.Background())
+				report, err := w.Jobs.Scrub(context.Background())
 				if w.Must(err); report.Damaged != 2 || report.Mended != 2 || report.Stripes != int64(len(all)) {
 					t.Errorf("%+v", report)
 				}
@@ -131,7 +131,7 @@ func TestSlowSectorBeyondParityCostsOneBlock(t *testing.T) {
 			path, name := w.shard(s, dead)
 			w.Rack.Delete(path, name)
 		}
-		_, err := w.Tender.Scrub(context.Background())
+		_, err := w.Jobs.Scrub(context.Background())
 		w.Must(err)
 		health := w.Pool.Store.Health(w.stripes()[0].Record)
 		if health.Lost(0, stripe.Payload) || !health.Lost(stripe.Payload, 1) || health.Lost(2*stripe.Payload, s.Length-2*stripe.Payload) {
@@ -163,7 +163,7 @@ func TestSlowSectorInTheJournalIsMended(t *testing.T) {
 						w.Settle()
 					}
 				}
-				_, err := w.Tender.Scrub(context.Background())
+				_, err := w.Jobs.Scrub(context.Background())
 				w.Must(err)
 				w.wantMended("/d1", 4)
 				w.wantWhole()

@@ -38,7 +38,7 @@ func newWard(t *testing.T, disks int) *ward {
 
 // unattended makes the pool do its background work by itself from the next Open.
 func (w *ward) unattended() *ward {
-	w.Options.Manual, w.Tending.Manual = false, false
+	w.Options.Manual, w.JobOptions.Manual = false, false
 	return w
 }
 
@@ -74,7 +74,7 @@ func (w *ward) status() control.Status {
 	w.T.Helper()
 	w.Pool.Members.Check()
 	w.until("the files are counted", func() bool {
-		census, err := w.Tender.Census()
+		census, err := w.Jobs.Census.Counts()
 		w.Must(err)
 		return !census.Stale
 	})
@@ -83,7 +83,7 @@ func (w *ward) status() control.Status {
 
 func (w *ward) statusNow() control.Status {
 	w.T.Helper()
-	s, err := control.StatusOf(w.Pool, w.Tender)
+	s, err := control.StatusOf(w.Pool, w.Jobs)
 	w.Must(err)
 	return s
 }
@@ -131,9 +131,9 @@ func (w *ward) flip(s meta.Stripe, shard, block int) (disk string) {
 // wantWhole checks, by reading everything, that the pool is healthy and that its disks hold no stray shard.
 func (w *ward) wantWhole() {
 	w.T.Helper()
-	report, err := w.Tender.Scrub(context.Background())
+	report, err := w.Jobs.Scrub(context.Background())
 	w.Must(err)
-	w.Must(w.Pool.Reclaim())
+	w.Must(w.Pool.Commits.Reclaim())
 	s := w.status()
 	var stored int64
 	for _, d := range s.Disks {

@@ -14,7 +14,7 @@ import (
 	"strings"
 
 	"github.com/apprfs/apprfs/internal/admin/mounts"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/scrub"
 )
 
 // ErrDead means that a mount has outlived its daemon.
@@ -115,7 +115,7 @@ func (c *Client) Settle(ctx context.Context) error {
 }
 
 // Scrub verifies and mends everything.
-func (c *Client) Scrub(ctx context.Context) (tend.ScrubReport, error) {
+func (c *Client) Scrub(ctx context.Context) (scrub.Report, error) {
 	return ask(ctx, c, scrubRoute, none{})
 }
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/census"
 )
 
 // Loss is the worst that the loss of a failure domain would cost.
@@ -29,7 +29,7 @@ type Domain struct {
 }
 
 // describeDomains lists those with a disk that is present, as far as they have been counted.
-func describeDomains(all []Disk, exposures map[string]tend.Exposure) []Domain {
+func describeDomains(all []Disk, exposures map[string]census.Exposure) []Domain {
 	domains := []Domain{}
 	for _, d := range all {
 		e, counted := exposures[d.Domain]

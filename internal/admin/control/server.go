@@ -23,9 +23,11 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/device"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/scrub"
 )
 
 const (
@@ -38,8 +40,8 @@ const (
 
 // Daemon is what the socket commands.
 type Daemon struct {
-	Pool   *pool.Pool
-	Tender *tend.Tender
+	Pool *pool.Pool
+	Jobs *tend.Jobs
 	// MountPoint is where the pool is mounted.
 	MountPoint string
 	// Unmount takes the mount down, and returns once everything is durable.
@@ -104,8 +106,8 @@ func (s *Server) Serve(d Daemon) {
 		status, err := d.Status()
 		return status.forJSON(), err
 	})
-	handle(mux, settleRoute, func(ctx context.Context, _ none) (none, error) { return none{}, d.Tender.Settle(ctx) })
-	handle(mux, scrubRoute, func(ctx context.Context, _ none) (tend.ScrubReport, error) { return d.Tender.Scrub(ctx) })
+	handle(mux, settleRoute, func(ctx context.Context, _ none) (none, error) { return none{}, d.Jobs.Settle(ctx) })
+	handle(mux, scrubRoute, func(ctx context.Context, _ none) (scrub.Report, error) { return d.Jobs.Scrub(ctx) })
 	handle(mux, damagedRoute, d.damaged)
 	handle(mux, diskRoute, func(ctx context.Context, c DiskChange) (none, error) { return none{}, d.changeDisks(ctx, c) })
 	handle(mux, unmountRoute, func(context.Context, none) (none, error) { return none{}, d.Unmount() })
@@ -132,7 +134,7 @@ type route[In, Out any] string
 var (
 	statusRoute  = route[none, Status]("/status")
 	settleRoute  = route[none, none]("/settle")
-	scrubRoute   = route[none, tend.ScrubReport]("/scrub")
+	scrubRoute   = route[none, scrub.Report]("/scrub")
 	damagedRoute = route[none, []DamagedFile]("/damaged")
 	diskRoute    = route[DiskChange, none]("/disk")
 	alertRoute   = route[none, none]("/alert")
@@ -165,12 +167,12 @@ func handle[In, Out any](mux *http.ServeMux, r route[In, Out], do func(context.C
 type DamagedFile struct {
 	// Path is from the pool's root. It is bytes, because JSON strings cannot carry every name.
 	Path  []byte
-	State pool.State
+	State content.State
 }
 
 func (d Daemon) damaged(ctx context.Context, _ none) (files []DamagedFile, err error) {
 	d.Pool.Members.Check()
-	err = d.Tender.Damaged(ctx, func(ino meta.Ino, state pool.State) error {
+	err = d.Jobs.Census.Damaged(ctx, func(ino meta.Ino, state content.State) error {
 		before := len(files)
 		return d.Pool.DB.View(func(tx *meta.Tx) error {
 			files = files[:before]
@@ -197,20 +199,20 @@ func (d Daemon) changeDisks(ctx context.Context, c DiskChange) (err error) {
 	if d.Pool.ReadOnly != "" {
 		return fmt.Errorf("the pool is read-only: %s", d.Pool.ReadOnly)
 	} else if add != "" {
-		if err := errors.Join(members.CheckDomain(c.Domain), CheckOutside([]string{add}, d.MountPoint, d.Pool.StateDir())); err != nil {
+		if err := errors.Join(members.CheckDomain(c.Domain), CheckOutside([]string{add}, d.MountPoint, d.Pool.StateDir)); err != nil {
 			return err
 		}
 	}
 	switch d.Pool.Members.Check(); {
 	case add == "":
-		return d.Tender.RemoveDisk(ctx, remove)
+		return d.Jobs.Repair.RemoveDisk(ctx, remove)
 	case remove == "":
 		return d.Pool.Members.AddIn(add, c.Domain)
 	}
 	if err := d.Pool.Members.ReplaceIn(remove, add, c.Domain); err != nil {
 		return err
 	}
-	return d.Tender.FinishChange(ctx)
+	return d.Jobs.Repair.FinishChange(ctx)
 }
 
 // CheckOutside refuses resolved paths of which one lies within another, since a pool cannot be stored in itself.

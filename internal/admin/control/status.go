@@ -9,6 +9,7 @@ import (
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
 // PoolState is the health of a whole pool.
@@ -62,13 +63,13 @@ type Status struct {
 	FreeBytes  int64 `json:"free_bytes"`
 	LowSpace   bool  `json:"low_space"`
 	// SavedBytes is the disk space saved against giving every video frame the parity of a key frame.
-	SavedBytes int64       `json:"saved_bytes"`
-	Disks      []Disk      `json:"disks"`
-	Domains    []Domain    `json:"domains"`
-	Files      Files       `json:"files"`
-	Tiers      []Tier      `json:"tiers"`
-	Work       []tend.Work `json:"work"`
-	LastScrub  time.Time   `json:"last_scrub"`
+	SavedBytes int64           `json:"saved_bytes"`
+	Disks      []Disk          `json:"disks"`
+	Domains    []Domain        `json:"domains"`
+	Files      Files           `json:"files"`
+	Tiers      []Tier          `json:"tiers"`
+	Work       []schedule.Work `json:"work"`
+	LastScrub  time.Time       `json:"last_scrub"`
 	VideoStatus
 	HeatStatus
 	Warnings []string `json:"warnings,omitempty"`
@@ -122,7 +123,7 @@ func (t Threshold) Of(total int64) int64 { return t.Bytes + int64(t.Share*float6
 
 // Status describes the pool and its mount, without waking a disk.
 func (d Daemon) Status() (Status, error) {
-	s, err := StatusOf(d.Pool, d.Tender)
+	s, err := StatusOf(d.Pool, d.Jobs)
 	if err != nil {
 		return s, err
 	}
@@ -140,9 +141,9 @@ func (d Daemon) Status() (Status, error) {
 }
 
 // StatusOf describes a pool, without waking a disk.
-func StatusOf(p *pool.Pool, t *tend.Tender) (Status, error) {
+func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 	p.Members.Check()
-	census, err := t.Census()
+	census, err := t.Census.Counts()
 	if err != nil {
 		return Status{}, err
 	}
@@ -150,11 +151,11 @@ func StatusOf(p *pool.Pool, t *tend.Tender) (Status, error) {
 	s := Status{
 		ReadOnly: p.ReadOnly, Pool: string(p.ID), Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
 		Groups: scheme.Groups, Parity: scheme.Parity, DeltaParity: scheme.DeltaParity,
-		TotalBytes: space.Total, FreeBytes: space.Free, Work: t.Work(), Warnings: p.Members.Warnings(),
+		TotalBytes: space.Total, FreeBytes: space.Free, Work: t.Progress.Work(), Warnings: p.Members.Warnings(),
 		VideoStatus: videoStatusOf(p, t), HeatStatus: heatStatusOf(p, t),
 		Files: Files{
 			Degraded: census.Degraded, Approximate: census.Approximate, Lost: census.Lost,
-			WaitingForRoom: t.Cramped(), Counting: census.Stale,
+			WaitingForRoom: t.Retier.WaitingForRoom(), Counting: census.Stale,
 		},
 	}
 	for _, m := range p.Members.All() {
@@ -182,7 +183,7 @@ func StatusOf(p *pool.Pool, t *tend.Tender) (Status, error) {
 	})
 	s.judge()
 	s.noteUnchecked(census.Unchecked)
-	s.judgeRoom(p.Unsaved(), p.Store.OutOfInodes())
+	s.judgeRoom(p.Commits.Unsaved(), p.Store.OutOfInodes())
 	if p.Members.Deposed() != nil {
 		s.State, s.Summary = Degraded, "Another writer has taken over the pool. This mount saves nothing more, and what it shows may be out of date."
 		s.Next = "Unmount it. Mount it again once the other writer has finished."

@@ -13,17 +13,24 @@ import (
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/restored"
+	"github.com/apprfs/apprfs/internal/tend/sketch"
 )
 
 // VideoStatus is the part of a Status about sketches and restored videos.
-type VideoStatus = tend.VideoReport
+type VideoStatus struct {
+	Sketches sketch.Report   `json:"sketches"`
+	Restored restored.Report `json:"restored"`
+	// Missing says why ffmpeg cannot be used.
+	Missing string `json:"missing,omitempty"`
+}
 
-func videoStatusOf(p *pool.Pool, t *tend.Tender) VideoStatus {
-	report, err := t.VideoReport()
+func videoStatusOf(p *pool.Pool, t *tend.Jobs) VideoStatus {
+	sketches, err := t.Sketches.Report()
 	if err != nil {
 		p.Log.WithError(err).Warn("sketches could not be counted")
 	}
-	return report
+	return VideoStatus{sketches, t.Restored.Report(), t.FFmpeg.Missing()}
 }
 
 var adoptRoute = route[meta.Ino, meta.Ino]("/adopt")
@@ -32,11 +39,11 @@ var adoptRoute = route[meta.Ino, meta.Ino]("/adopt")
 const restoredPath = "/restored"
 
 func (d Daemon) serveVideo(mux *http.ServeMux) {
-	handle(mux, adoptRoute, d.Tender.Adopt)
+	handle(mux, adoptRoute, d.Jobs.Restored.Adopt)
 	mux.HandleFunc("GET "+restoredPath+"/{ino}", func(w http.ResponseWriter, req *http.Request) {
 		ino, err := strconv.ParseUint(req.PathValue("ino"), 10, 64)
 		if err == nil {
-			err = d.Tender.WithRestored(req.Context(), meta.Ino(ino), func(content *io.SectionReader) error {
+			err = d.Jobs.Restored.WithCopy(req.Context(), meta.Ino(ino), func(content *io.SectionReader) error {
 				w.Header().Set("Content-Length", strconv.FormatInt(content.Size(), 10))
 				w.WriteHeader(http.StatusOK)
 				_, _ = io.Copy(w, content) // the client notices an answer that is cut off

@@ -17,6 +17,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
@@ -73,7 +74,7 @@ type copier struct {
 // copied is where a file was put, and how well.
 type copied struct {
 	path  string
-	state pool.State
+	state content.State
 }
 
 // place is a directory of the pool and its copy.
@@ -255,9 +256,9 @@ func (c *copier) create(in place, e meta.Entry) error {
 		c.Files++
 	}
 	switch own := path.Join(in.path, e.Name); first.state {
-	case pool.Approximate:
+	case content.Approximate:
 		c.note(Finding{Path: own, Outcome: Approximate})
-	case pool.Lost:
+	case content.Lost:
 		c.note(Finding{Path: own, Outcome: Lost, SavedAs: path.Join(in.path, name)})
 	}
 	if !again {

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
@@ -19,8 +20,8 @@ const (
 )
 
 // nameFor returns the entry's own name, or for a lost file one that nothing else in the directory has.
-func (c *copier) nameFor(in place, e meta.Entry, state pool.State) string {
-	if state != pool.Lost {
+func (c *copier) nameFor(in place, e meta.Entry, state content.State) string {
+	if state != content.Lost {
 		return e.Name
 	}
 	for n, suffix := 2, partial; ; n, suffix = n+1, fmt.Sprintf(".%d%s", n, partial) {
@@ -33,20 +34,20 @@ func (c *copier) nameFor(in place, e meta.Entry, state pool.State) string {
 }
 
 // copyFile gives a file its own name only once it is whole.
-func (c *copier) copyFile(in place, e meta.Entry, n *meta.Inode) (name string, state pool.State, err error) {
-	name = c.nameFor(in, e, pool.Lost)
+func (c *copier) copyFile(in place, e meta.Entry, n *meta.Inode) (name string, state content.State, err error) {
+	name = c.nameFor(in, e, content.Lost)
 	f, err := in.root.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return "", "", err
 	}
-	era, before := c.pool.LossEra(), c.Bytes
+	era, before := c.pool.Losses.Era(), c.Bytes
 	state, err = c.copyData(f, n)
 	// Damage that came to light on the way changes the stand-ins, also in what was written already.
-	if err == nil && n.Flags&meta.HasVideo != 0 && state != pool.Exact && era != c.pool.LossEra() {
+	if err == nil && n.Flags&meta.HasVideo != 0 && state != content.Exact && era != c.pool.Losses.Era() {
 		c.Bytes = before
 		state, err = c.copyData(f, n)
 	}
-	if err = errors.Join(err, f.Truncate(n.Size), f.Close()); err == nil && state == pool.Lost {
+	if err = errors.Join(err, f.Truncate(n.Size), f.Close()); err == nil && state == content.Lost {
 		return name, state, nil
 	}
 	if _, taken := in.root.Lstat(e.Name); err == nil && taken == nil {
@@ -61,9 +62,9 @@ func (c *copier) copyFile(in place, e meta.Entry, n *meta.Inode) (name string, s
 }
 
 // copyData writes all but the holes, and returns Exact, Approximate or Lost.
-func (c *copier) copyData(f *os.File, n *meta.Inode) (pool.State, error) {
-	var stream pool.Stream
-	state := pool.Exact
+func (c *copier) copyData(f *os.File, n *meta.Inode) (content.State, error) {
+	var stream content.Stream
+	state := content.Exact
 	for end := int64(0); end < n.Size; {
 		off, err := c.pool.Seek(n.Ino, end, true)
 		if errors.Is(err, pool.ErrNoData) {
@@ -73,9 +74,9 @@ func (c *copier) copyData(f *os.File, n *meta.Inode) (pool.State, error) {
 		}
 		for ; err == nil && off < end; off += chunk {
 			part := c.buf[:min(chunk, end-off)]
-			c.pool.ReadAhead(&stream, n.Ino, off, len(part))
+			c.pool.Files.ReadAhead(&stream, n.Ino, off, len(part))
 			if _, unread := c.pool.ReadAt(n.Ino, part, off); unread != nil {
-				state = pool.Lost
+				state = content.Lost
 				c.salvage(n.Ino, part, off)
 			}
 			if _, err = f.WriteAt(part, off); err == nil {
@@ -88,12 +89,12 @@ func (c *copier) copyData(f *os.File, n *meta.Inode) (pool.State, error) {
 			return state, err
 		}
 	}
-	if state == pool.Lost || n.Flags&meta.HasVideo == 0 {
+	if state == content.Lost || n.Flags&meta.HasVideo == 0 {
 		return state, nil
 	}
-	state, err := c.pool.State(n.Ino)
-	if state == pool.Degraded {
-		state = pool.Exact
+	state, err := c.pool.Files.State(n.Ino)
+	if state == content.Degraded {
+		state = content.Exact
 	}
 	return state, err
 }
@@ -103,9 +104,9 @@ func (c *copier) salvage(ino meta.Ino, dst []byte, off int64) {
 	clear(dst)
 	end := off + int64(len(dst))
 	// The file is reported as lost already.
-	_ = c.pool.Walk(ino, off, end, func(l pool.Located) error {
+	_ = c.pool.Files.Walk(ino, off, end, func(l meta.Located) error {
 		l = l.Clip(off, end)
-		_ = c.pool.ReadExtent(l, dst[l.Off-off:l.End()-off])
+		_ = c.pool.Files.ReadExtent(l, dst[l.Off-off:l.End()-off])
 		return nil
 	})
 }

@@ -9,7 +9,10 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/wake"
 )
 
 // maxListed bounds the page, and the reading that its timelines take.
@@ -22,25 +25,25 @@ type damagedFile struct {
 	ino  meta.Ino
 	Path string
 	// State is Approximate or Lost.
-	State pool.State
+	State content.State
 	// The rest is known only of an approximate video.
 	Seconds, ExactShare float64
-	Ranges              []pool.TimeRange
+	Ranges              []fileinfo.TimeRange
 }
 
 // damageList is made when damage is found or changes. A timeline needs frame maps from the disks, and a visit to
 // the page must not wake them.
 type damageList struct {
-	check pool.Signal
+	check wake.Signal
 	files atomic.Pointer[[]damagedFile]
 }
 
-func newDamageList() damageList { return damageList{check: pool.NewSignal()} }
+func newDamageList() damageList { return damageList{check: wake.NewSignal()} }
 
 func (l *damageList) keep(life context.Context, w *Watcher) {
 	p := w.opts.Daemon.Pool
 	type occasion struct {
-		era               uint64
+		era               content.Era
 		approximate, lost int64
 	}
 	var listed occasion
@@ -54,7 +57,7 @@ func (l *damageList) keep(life context.Context, w *Watcher) {
 		if s == nil {
 			continue
 		}
-		now, began := occasion{p.LossEra(), s.Files.Approximate, s.Files.Lost}, time.Now()
+		now, began := occasion{p.Losses.Era(), s.Files.Approximate, s.Files.Lost}, time.Now()
 		if now.approximate+now.lost == 0 {
 			l.files.Store(nil)
 			listed = now
@@ -73,7 +76,7 @@ func (l *damageList) keep(life context.Context, w *Watcher) {
 }
 
 func listDamage(ctx context.Context, w *Watcher) (files []damagedFile, err error) {
-	err = w.opts.Daemon.Tender.Damaged(ctx, func(ino meta.Ino, state pool.State) error {
+	err = w.opts.Daemon.Jobs.Census.Damaged(ctx, func(ino meta.Ino, state content.State) error {
 		if len(files) == maxListed {
 			return errEnough
 		}
@@ -84,7 +87,7 @@ func listDamage(ctx context.Context, w *Watcher) (files []damagedFile, err error
 		return nil, err
 	}
 	for i := range files {
-		if files[i].State == pool.Approximate && ctx.Err() == nil {
+		if files[i].State == content.Approximate && ctx.Err() == nil {
 			files[i].trace(w.opts.Daemon.Pool)
 		}
 	}
@@ -93,14 +96,14 @@ func listDamage(ctx context.Context, w *Watcher) (files []damagedFile, err error
 
 // trace finds a video's timeline. One whose maps cannot be read is listed without.
 func (f *damagedFile) trace(p *pool.Pool) {
-	info, err := p.Info(f.ino, true)
+	info, err := p.Info.Describe(f.ino, true)
 	if err != nil || info.ExactShare == nil || len(info.Approximate) == 0 {
 		return
 	}
 	f.ExactShare, f.Ranges, f.Seconds = *info.ExactShare, info.Approximate, info.Approximate[len(info.Approximate)-1].To
 	defer p.Store.Hold()()
-	var last pool.Located
-	err = p.Walk(f.ino, 0, pool.MaxSize, func(l pool.Located) error {
+	var last meta.Located
+	err = p.Files.Walk(f.ino, 0, pool.MaxSize, func(l meta.Located) error {
 		if l.Kind == meta.Split {
 			last = l
 		}
@@ -109,7 +112,7 @@ func (f *damagedFile) trace(p *pool.Pool) {
 	if err != nil || last.Kind != meta.Split {
 		return
 	}
-	if frames, err := p.FrameMap(last); err == nil {
+	if frames, err := p.Joiner.FrameMap(last); err == nil {
 		for _, group := range frames.Layout().Groups {
 			f.Seconds = max(f.Seconds, float64(group.End)/1e6)
 		}
@@ -120,7 +123,7 @@ func (f *damagedFile) trace(p *pool.Pool) {
 func (l *damageList) named(p *pool.Pool) (files []damagedFile) {
 	if listed := l.files.Load(); listed != nil {
 		for _, f := range *listed {
-			if f.Path = p.PathOf(f.ino); f.Path != "" {
+			if f.Path = p.DB.PathOf(f.ino); f.Path != "" {
 				files = append(files, f)
 			}
 		}

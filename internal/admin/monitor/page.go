@@ -16,7 +16,7 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/alert"
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/admin/text"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 )
 
 //go:embed page.html page.css page.js
@@ -100,13 +100,13 @@ type stretch struct{ X, Width string }
 // Stretches are the approximate parts of a video. The shortest is still wide enough to see.
 func (f damagedFile) Stretches() (all []stretch) {
 	const least = 0.4
-	var joined []pool.TimeRange
+	var joined []fileinfo.TimeRange
 	for _, r := range f.Ranges {
 		from, to := 100*r.From/f.Seconds, 100*r.To/f.Seconds
 		if last := len(joined) - 1; last >= 0 && from <= joined[last].To {
 			joined[last].To = max(joined[last].To, to)
 		} else {
-			joined = append(joined, pool.TimeRange{From: min(from, 100-least), To: max(to, from+least)})
+			joined = append(joined, fileinfo.TimeRange{From: min(from, 100-least), To: max(to, from+least)})
 		}
 	}
 	for _, r := range joined {
@@ -118,12 +118,12 @@ func (f damagedFile) Stretches() (all []stretch) {
 // Caption says in words what the timeline shows.
 func (f damagedFile) Caption() string {
 	const spelled = 4
-	var whole []pool.TimeRange // in whole seconds, so the key frames between lost GOPs do not count
+	var whole []fileinfo.TimeRange // in whole seconds, so the key frames between lost GOPs do not count
 	for _, r := range f.Ranges {
 		if last := len(whole) - 1; last >= 0 && math.Floor(r.From) <= whole[last].To {
 			whole[last].To = math.Ceil(r.To)
 		} else {
-			whole = append(whole, pool.TimeRange{From: r.From, To: math.Ceil(r.To)})
+			whole = append(whole, fileinfo.TimeRange{From: r.From, To: math.Ceil(r.To)})
 		}
 	}
 	var times []string

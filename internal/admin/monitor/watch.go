@@ -68,7 +68,7 @@ func (w *Watcher) run(life context.Context) {
 	glance := time.NewTicker(glanceEvery)
 	defer glance.Stop()
 	for answer := make(chan struct{}); ; {
-		era, version, began := p.LossEra(), p.Version(), time.Now()
+		era, version, began := p.Losses.Era(), p.Changes.Version(), time.Now()
 		busy := w.look()
 		close(answer)
 		for answer = nil; answer == nil; {
@@ -77,8 +77,8 @@ func (w *Watcher) run(life context.Context) {
 				return
 			case answer = <-w.asked:
 			case <-glance.C:
-				busy = busy || p.Version() != version || len(w.opts.Daemon.Tender.Work()) > 0
-				if age := time.Since(began); p.LossEra() != era || age > lookWhileIdle || busy && age > lookWhileBusy {
+				busy = busy || p.Changes.Version() != version || len(w.opts.Daemon.Jobs.Progress.Work()) > 0
+				if age := time.Since(began); p.Losses.Era() != era || age > lookWhileIdle || busy && age > lookWhileBusy {
 					answer = make(chan struct{})
 				}
 			}

@@ -1,10 +1,11 @@
 // Package meta lays out a pool's inodes, names, extents and stripes as the keys of a journal, and keeps the
-// counts between them right.
+// counts between them right. It touches the disks only through the journal.
 package meta
 
 import (
 	"encoding/binary"
 	"fmt"
+	"sync/atomic"
 
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/wire"
@@ -44,8 +45,10 @@ func lastNumber(key string) uint64 { return binary.BigEndian.Uint64([]byte(key[l
 // DB is a pool's metadata.
 type DB struct {
 	*journal.Journal
-	seed  uint64
-	freed []stripe.Record // since the last Freeze; the journal's lock guards it
+	seed       uint64
+	nextStripe atomic.Uint64
+	// freed is the stripes freed since the last Freeze. It is part of the batch, so only updates touch it.
+	freed []stripe.Record
 }
 
 // Open reads the metadata in j.
@@ -53,6 +56,7 @@ func Open(j *journal.Journal) (*DB, error) {
 	db := &DB{Journal: j}
 	return db, db.View(func(tx *Tx) error {
 		db.seed = tx.Config().Seed
+		db.nextStripe.Store(uint64(tx.Counters().NextStripe))
 		return nil
 	})
 }
@@ -60,6 +64,7 @@ func Open(j *journal.Journal) (*DB, error) {
 // Create puts a pool with only its root directory into an empty journal.
 func Create(j *journal.Journal, config Config, root Inode) (*DB, error) {
 	db := &DB{Journal: j, seed: config.Seed}
+	db.nextStripe.Store(1)
 	return db, db.Update(func(tx *Tx) error {
 		tx.counters = &Counters{NextIno: Root, NextStripe: 1}
 		tx.SetConfig(config)

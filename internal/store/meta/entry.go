@@ -77,6 +77,14 @@ func (tx *Tx) Entries(dir Ino, after Cookie) iter.Seq[Entry] {
 	}
 }
 
+// IsEmpty reports whether a directory has no names.
+func (tx *Tx) IsEmpty(dir Ino) bool {
+	for range tx.Entries(dir, 0) {
+		return false
+	}
+	return true
+}
+
 // AddName gives n a name that is not in use. The caller counts links and puts n.
 func (tx *Tx) AddName(dir Ino, name string, n *Inode) error {
 	l := tx.linkTo(dir, name)

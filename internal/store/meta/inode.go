@@ -84,7 +84,13 @@ func readInode(ino Ino, r *wire.Reader) *Inode {
 	for _, v := range [...]*uint32{&n.Mode, &n.UID, &n.GID, &n.Links, &n.Rdev, (*uint32)(&n.Flags)} {
 		*v = wire.Read[uint32](r)
 	}
-	n.Size, n.Mapped, n.Data = wire.Read[int64](r), wire.Read[int64](r), wire.Read[int64](r)
+	if n.IsDir() {
+		// An older release could count a directory's names down below zero.
+		n.Size = max(0, int64(wire.Read[uint64](r)))
+	} else {
+		n.Size = wire.Read[int64](r)
+	}
+	n.Mapped, n.Data = wire.Read[int64](r), wire.Read[int64](r)
 	for _, t := range [...]*Time{&n.Atime, &n.Mtime, &n.Ctime, &n.Btime} {
 		*t = Time{r.Int(), wire.Read[uint32](r)}
 	}
@@ -154,6 +160,12 @@ func (tx *Tx) SetOrphan(ino Ino, orphan bool) {
 
 // Orphans lists the inodes that have no name.
 func (tx *Tx) Orphans() []Ino { return numbers[Ino](tx, orphanKind, 0, -1) }
+
+// The attributes that hold POSIX ACLs.
+const (
+	AccessACL  = "system.posix_acl_access"
+	DefaultACL = "system.posix_acl_default"
+)
 
 func xattrKey(n *Inode, name string) string { return key(xattrKind, uint64(n.Ino)) + name }
 

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 )
 
 // Manifest holds each name's entry, by its path from the root, which is ".".
@@ -189,7 +190,7 @@ func (e *Entry) addInfo(path string) error {
 	} else if err != nil {
 		return err
 	}
-	var info pool.Info
+	var info fileinfo.Info
 	if err := json.Unmarshal(text, &info); err != nil {
 		return err
 	}

@@ -16,7 +16,7 @@ func TestAdoptingIsAllOrNothing(t *testing.T) {
 	r.Write("a", old)
 	r.Settle()
 	adopt := func(ctx context.Context, content io.Reader) error {
-		of, err := r.Pool.Fingerprint(r.Ino("a"))
+		of, err := r.Pool.Playback.Fingerprint(r.Ino("a"))
 		if err == nil {
 			_, err = r.Pool.Adopt(ctx, r.Ino("a"), of, content)
 		}

@@ -140,7 +140,7 @@ func TestPowerCutDuringRecovery(t *testing.T) {
 			shown, err = m.promise.check(r.Open(), during.spare < parity-1)
 			r.Must(err)
 			r.Settle()
-			r.Must(r.Pool.Begin())
+			r.Must(r.Pool.Commits.Begin())
 			r.Close()
 		})
 		for j := rng.IntN(8); j < len(second); j += 8 {
@@ -176,8 +176,8 @@ func wantTidy(r *Rig) {
 			}
 		}
 	}
-	report, err := r.Tender.Scrub(context.Background())
-	census, uncounted := r.Tender.Census()
+	report, err := r.Jobs.Scrub(context.Background())
+	census, uncounted := r.Jobs.Census.Counts()
 	r.Must(errors.Join(err, uncounted))
 	if found != named || report.Damaged+int64(report.Metadata) != 0 || census.Degraded+census.Approximate+census.Lost != 0 {
 		r.T.Fatalf("%d shards are named and %d are there; scrub: %+v; census: %+v", named, found, report, census)

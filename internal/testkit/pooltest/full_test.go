@@ -41,7 +41,7 @@ func newFullRig(t *testing.T) *fullRig {
 		_, err := r.Make(dir, syscall.S_IFDIR|0o755)
 		r.Must(err)
 	}
-	r.Must(r.Pool.Begin())
+	r.Must(r.Pool.Commits.Begin())
 	return r
 }
 
@@ -83,7 +83,7 @@ func (r *fullRig) names() []string { return slices.Sorted(maps.Keys(r.files)) }
 // sync also checks that status and df own up to a commit that fails.
 func (r *fullRig) sync() bool {
 	r.T.Helper()
-	saved := r.fits(r.Pool.Reclaim())
+	saved := r.fits(r.Pool.Commits.Reclaim())
 	if !saved {
 		if s := r.status(); s.State == control.Healthy || s.FreeBytes != 0 || s.Unsaved == "" {
 			r.T.Fatalf("changes cannot be saved, and status says, with %d bytes free: %s", s.FreeBytes, s.Summary)
@@ -98,12 +98,12 @@ func (r *fullRig) sync() bool {
 
 func (r *fullRig) status() control.Status {
 	r.T.Helper()
-	s, err := control.StatusOf(r.Pool, r.Tender)
+	s, err := control.StatusOf(r.Pool, r.Jobs)
 	r.Must(err)
 	return s
 }
 
-func (r *fullRig) settle() { r.T.Helper(); r.fits(r.Tender.Settle(context.Background())) }
+func (r *fullRig) settle() { r.T.Helper(); r.fits(r.Jobs.Settle(context.Background())) }
 
 // remount may lose what was never synced, if the pool is full. No deleted file may come back.
 func (r *fullRig) remount() {

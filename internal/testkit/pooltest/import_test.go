@@ -36,9 +36,9 @@ func TestImportThatFitsOnlyOnceSplitSlowsDown(t *testing.T) {
 	}{{"last.mp4", 1, 1}, {"last.mp4", 3, 1}, {"last.mp4", 1, 4}, {"first.mp4", 1, 1}} {
 		t.Run(fmt.Sprint(c), func(t *testing.T) {
 			r, data := New(t, 6, 16<<20), videos[c.name]
-			r.Options.Manual, r.Tending.Manual = c.writers == 1, c.writers == 1
+			r.Options.Manual, r.JobOptions.Manual = c.writers == 1, c.writers == 1
 			// Split they take 1.35 times their size, and cold twice. The last ones must fit while they are cold.
-			cold := int(r.Open().Pool.Space().Free)
+			cold := int(r.Open().Pool.Ledger.Space().Free)
 			rounds := cold * 13 / 10 / len(data) / c.writers / c.together
 			if rounds*c.writers*c.together*len(data) < cold*115/100 {
 				t.Fatal("the import is too small to show anything")

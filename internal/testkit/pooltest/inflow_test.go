@@ -13,6 +13,8 @@ import (
 
 	"github.com/apprfs/apprfs/classify"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
@@ -69,7 +71,7 @@ func pour(r *Rig, name string, data []byte, from, to int, after func(at int)) me
 	return n.Ino
 }
 
-func tierBytes(info pool.Info, tier string) (n int64) {
+func tierBytes(info fileinfo.Info, tier string) (n int64) {
 	for _, in := range info.Tiers {
 		if in.Name == tier {
 			n += in.Bytes
@@ -90,11 +92,11 @@ func wantDue(r *Rig, name string, data []byte) {
 	r.WantExact(name, data)
 	m, info := scan(r, data), r.Info(name)
 	var stored []classify.Span
-	r.Must(r.Pool.Walk(r.Ino(name), 0, pool.MaxSize, func(l pool.Located) error {
+	r.Must(r.Pool.Files.Walk(r.Ino(name), 0, pool.MaxSize, func(l meta.Located) error {
 		if l.Kind != meta.Split {
 			return nil
 		}
-		frames, err := r.Pool.FrameMap(l)
+		frames, err := r.Pool.Joiner.FrameMap(l)
 		if err != nil {
 			return err
 		}
@@ -124,9 +126,9 @@ func TestVideoIsWrittenOnce(t *testing.T) {
 	clips.FFmpeg(t, "-stream_loop", "39", "-i", clip, "-c", "copy", long)
 	videos["a.webm"] = clips.Read(t, long)
 	ways := map[string]func(r *Rig, data []byte){
-		"cp": func(r *Rig, data []byte) { r.Pool.Closed(pour(r, "film", data, 0, len(data), nil)) },
+		"cp": func(r *Rig, data []byte) { r.Pool.Ingest.Closed(pour(r, "film", data, 0, len(data), nil)) },
 		"rsync": func(r *Rig, data []byte) {
-			r.Pool.Closed(pour(r, ".film.Xy12", data, 0, len(data), nil))
+			r.Pool.Ingest.Closed(pour(r, ".film.Xy12", data, 0, len(data), nil))
 			r.Must(r.Pool.Rename(meta.Root, ".film.Xy12", meta.Root, "film", pool.Replace))
 		},
 		"sized first, synced and never closed": func(r *Rig, data []byte) {
@@ -164,7 +166,7 @@ func TestVideoIsNotReadBackBesideAnotherWriter(t *testing.T) {
 	data := films(t, 20, "a.mkv")["a.mkv"]
 	other, r := Noise(1, 3*len(data)), New(t, 6, 64<<20).Open()
 	n, done := countTraffic(r), 0
-	r.Pool.Closed(pour(r, "film", data, 0, len(data), func(at int) {
+	r.Pool.Ingest.Closed(pour(r, "film", data, 0, len(data), func(at int) {
 		pour(r, "other", other, done, 3*at, nil)
 		done = 3 * at
 	}))
@@ -256,7 +258,7 @@ func TestStreamThatChangesGetsWhatItIsDue(t *testing.T) {
 					t.Fatalf("it was not split on its way in: %+v", info)
 				}
 				want := change(r, ino, data, at)
-				r.Pool.Closed(ino)
+				r.Pool.Ingest.Closed(ino)
 				r.Settle()
 				wantDue(r, "film", want)
 			})
@@ -270,7 +272,7 @@ func TestMuxerThatSeeksBackCostsOneWindow(t *testing.T) {
 	r := New(t, 6, 32<<20).Open()
 	before, n := r.Rack.Used(), countTraffic(r)
 	pour(r, "film", data, 0, len(data), nil)
-	r.Pool.Closed(pour(r, "film", data, 40, 300, nil))
+	r.Pool.Ingest.Closed(pour(r, "film", data, 40, 300, nil))
 	r.Settle()
 	// The first window and the last are written again, and what shared their stripes.
 	if stored := r.Rack.Used() - before; n.written.Load() > stored*13/10 {
@@ -284,9 +286,9 @@ func TestPausedRecordingGoesOnBeingSplit(t *testing.T) {
 	for name, data := range films(t, 20, "a.mkv", "fragments.mp4") {
 		r := New(t, 6, 16<<20).Open()
 		third := len(data) / 3
-		r.Pool.Closed(pour(r, name, data, 0, third, nil))
+		r.Pool.Ingest.Closed(pour(r, name, data, 0, third, nil))
 		pour(r, name, data, third, 2*third, nil)
-		r.Must(r.Pool.Vouch(r.Ino(name)))
+		r.Must(r.Pool.Ingest.RecordProgress(r.Ino(name)))
 		if info := r.Info(name); tierBytes(info, "cold") > 100_000 || info.Frames < 600 {
 			t.Errorf("%s, opened again: %+v", name, info)
 		}
@@ -304,7 +306,7 @@ func TestPausedRecordingGoesOnBeingSplit(t *testing.T) {
 func TestPoliciesHoldFromTheFirstByte(t *testing.T) {
 	t.Parallel()
 	data := films(t, 10, "a.mkv")["a.mkv"]
-	for text, want := range map[string][]pool.TierInfo{
+	for text, want := range map[string][]fileinfo.TierInfo{
 		"exact":                   {{Name: "cold", Parity: 3}},
 		"key=1000000-2000000":     {{Name: "cold", Parity: 3}},
 		"parity=4,delta-parity=2": {{Name: "key", Parity: 4}, {Name: "delta", Parity: 2}},
@@ -313,9 +315,9 @@ func TestPoliciesHoldFromTheFirstByte(t *testing.T) {
 		ino := pour(r, "film", data, 0, 0, nil)
 		r.Must(r.Pool.SetPolicy(ino, 0, text, 0))
 		r.Settle()
-		r.Pool.Closed(pour(r, "film", data, 0, len(data), nil))
+		r.Pool.Ingest.Closed(pour(r, "film", data, 0, len(data), nil))
 		r.Must(r.Pool.Commit())
-		if got := r.Info("film").Tiers; !slices.EqualFunc(got, want, func(a, b pool.TierInfo) bool { return a.Name == b.Name && a.Parity == b.Parity }) {
+		if got := r.Info("film").Tiers; !slices.EqualFunc(got, want, func(a, b fileinfo.TierInfo) bool { return a.Name == b.Name && a.Parity == b.Parity }) {
 			t.Errorf("under %s it is first stored as %+v", text, got)
 		}
 	}
@@ -323,7 +325,7 @@ func TestPoliciesHoldFromTheFirstByte(t *testing.T) {
 	r := New(t, 6, 16<<20).Open()
 	r.Must(r.Pool.SetPolicy(pour(r, "film", data, 0, len(data)/2, nil), 0, "exact", 0))
 	split := tierBytes(r.Info("film"), "delta")
-	r.Pool.Closed(pour(r, "film", data, len(data)/2, len(data), nil))
+	r.Pool.Ingest.Closed(pour(r, "film", data, len(data)/2, len(data), nil))
 	if now := tierBytes(r.Info("film"), "delta"); split == 0 || now != split {
 		t.Errorf("the delta tier went from %d to %d bytes after the policy became exact", split, now)
 	}
@@ -342,7 +344,7 @@ func TestPowerCutWhileVideoStreamsIn(t *testing.T) {
 		var synced atomic.Int64
 		promised := func() promise { return promise{states: []files{{videoName: data[:synced.Load()]}}} }
 		moments := record(r.Rack, promised, func() {
-			r.Pool.Closed(pour(r, videoName, data, 0, len(data), func(at int) {
+			r.Pool.Ingest.Closed(pour(r, videoName, data, 0, len(data), func(at int) {
 				if at%(512<<10) == 0 {
 					r.Must(r.Pool.Commit())
 					synced.Store(int64(at))
@@ -360,7 +362,7 @@ func TestPowerCutWhileVideoStreamsIn(t *testing.T) {
 				t.Fatalf("%s, cut %d before %+v: %d bytes are left (error: %v)", name, i, m.call, len(got), err)
 			}
 			// Only frames that are not key frames may differ, and only beyond their parity.
-			if info := after.Info(videoName); info.State == pool.Approximate && i%2 == 0 {
+			if info := after.Info(videoName); info.State == content.Approximate && i%2 == 0 {
 				wasSplit = wasSplit || len(got) < len(data)
 				for _, g := range due.Layout().Groups {
 					for _, f := range g.Frames {
@@ -402,7 +404,7 @@ func TestManyVideosAtOnceFallBackToCold(t *testing.T) {
 	}
 	split := 0
 	for i := range videos {
-		if r.Pool.Closed(r.Ino(fmt.Sprint(i))); tierBytes(r.Info(fmt.Sprint(i)), "cold") == 0 {
+		if r.Pool.Ingest.Closed(r.Ino(fmt.Sprint(i))); tierBytes(r.Info(fmt.Sprint(i)), "cold") == 0 {
 			split++
 		}
 	}

@@ -14,7 +14,7 @@ func TestStreamedVideoIsConcealedAndRepairedLikeAnyOther(t *testing.T) {
 	t.Parallel()
 	data := films(t, 6, "a.mkv")["a.mkv"]
 	r := New(t, 6, 8<<20).Open()
-	r.Pool.Closed(pour(r, "film", data, 0, len(data), func(at int) {
+	r.Pool.Ingest.Closed(pour(r, "film", data, 0, len(data), func(at int) {
 		if at%(256<<10) == 0 {
 			r.Must(r.Pool.Commit()) // in the middle of a GOP
 		}
@@ -29,7 +29,7 @@ func TestStreamedVideoIsConcealedAndRepairedLikeAnyOther(t *testing.T) {
 	}
 	var got, want conceal.Damage
 	whole := scan(r, data)
-	r.Must(r.Pool.WalkDamage(r.Ino("film"), func(w *classify.Window, src conceal.Source) {
+	r.Must(r.Pool.Playback.WalkDamage(r.Ino("film"), func(w *classify.Window, src conceal.Source) {
 		got.Add(w, src)
 		want.Add(whole.Window(w.Span()), src)
 	}))

@@ -159,8 +159,8 @@ func (m *model) compare(name string) {
 	if n.Type() != st.Mode&syscall.S_IFMT || uint64(n.Links) != uint64(st.Nlink) { //nolint:unconvert // it is narrower on arm64
 		m.T.Fatalf("%s is %+v, want %+v", name, n, st)
 	}
-	if n.Links == 1 && m.Pool.PathOf(n.Ino) != name {
-		m.T.Fatalf("%s thinks that it is at %s", name, m.Pool.PathOf(n.Ino))
+	if n.Links == 1 && m.Pool.DB.PathOf(n.Ino) != name {
+		m.T.Fatalf("%s thinks that it is at %s", name, m.Pool.DB.PathOf(n.Ino))
 	}
 	if n.IsFile() {
 		want, err := os.ReadFile(m.plain(name))
@@ -199,7 +199,7 @@ func (m *model) compareHoles(n *meta.Inode, content []byte) {
 		}
 		data, at = data+end-start, end
 	}
-	info, err := m.Pool.Info(n.Ino, false)
+	info, err := m.Pool.Info.Describe(n.Ino, false)
 	m.Must(err)
 	for _, tier := range info.Tiers {
 		inTiers += tier.Bytes
@@ -216,7 +216,7 @@ func (m *model) start() {
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for ; ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
-			if err := m.Tender.Settle(ctx); err != nil && ctx.Err() == nil {
+			if err := m.Jobs.Settle(ctx); err != nil && ctx.Err() == nil {
 				m.T.Errorf("settle: %v", err)
 			}
 		}
@@ -232,7 +232,7 @@ func TestModel(t *testing.T) {
 			m := &model{Rig: New(t, 4+int(seed), 64<<20), rng: rand.New(rand.NewPCG(seed, 0)), dir: dir, video: video}
 			m.Must(err)
 			t.Cleanup(func() { m.stop(); m.Must(errors.Join(m.TryClose(), os.RemoveAll(dir))) })
-			m.Options.Manual, m.Tending.Manual, m.Tending.Quiet = false, false, time.Millisecond
+			m.Options.Manual, m.JobOptions.Manual, m.JobOptions.Quiet = false, false, time.Millisecond
 			m.Options.StateRoot = filepath.Join(dir, "state")
 			m.dir = filepath.Join(dir, "plain")
 			m.Must(os.Mkdir(m.dir, 0o755))
@@ -284,7 +284,7 @@ func (m *model) emptyOut(dir string) {
 // Several programs each own a file, and sync and check it while the others fill the same stripes and a disk goes.
 func TestConcurrentWritersAndReaders(t *testing.T) {
 	m := &model{Rig: New(t, 6, 64<<20)}
-	m.Options.Manual, m.Tending.Manual, m.Tending.Quiet = false, false, time.Millisecond
+	m.Options.Manual, m.JobOptions.Manual, m.JobOptions.Quiet = false, false, time.Millisecond
 	m.start()
 	defer func() { m.stop() }()
 	var wg sync.WaitGroup

@@ -1,4 +1,4 @@
-// Package pooltest runs a pool and its tender in process, on fake disks, for tests and benchmarks.
+// Package pooltest runs a pool and its jobs in process, on fake disks, for tests and benchmarks.
 package pooltest
 
 import (
@@ -16,8 +16,11 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 )
 
@@ -25,12 +28,12 @@ import (
 type Rig struct {
 	T    testing.TB
 	Rack *fakedisk.Rack
-	// Options and Tending apply from the next Open.
-	Options pool.Options
-	Tending tend.Options
-	// Pool and Tender are nil while the pool is closed.
-	Pool   *pool.Pool
-	Tender *tend.Tender
+	// Options and JobOptions apply from the next Open.
+	Options    pool.Options
+	JobOptions tend.Options
+	// Pool and Jobs are nil while the pool is closed.
+	Pool *pool.Pool
+	Jobs *tend.Jobs
 }
 
 // Quiet returns a log that keeps nothing.
@@ -53,8 +56,8 @@ func Noise(seed uint64, n int) []byte {
 func New(t testing.TB, disks int, capacity int64) *Rig {
 	r := &Rig{
 		T: t, Rack: fakedisk.New(),
-		Options: pool.Options{Create: pool.IfBlank, Log: Quiet(), Manual: true},
-		Tending: tend.Options{RepairDelay: tend.DefaultRepairDelay, Manual: true},
+		Options:    pool.Options{Create: pool.IfBlank, Log: Quiet(), Manual: true},
+		JobOptions: tend.Options{RepairDelay: repair.DefaultDelay, Manual: true},
 	}
 	for i := range disks {
 		r.Options.Paths = append(r.Options.Paths, fmt.Sprintf("/d%d", i+1))
@@ -67,7 +70,7 @@ func New(t testing.TB, disks int, capacity int64) *Rig {
 // On returns a closed rig with the same options on other disks, such as those that a power cut leaves. The
 // caller closes it.
 func (r *Rig) On(rack *fakedisk.Rack) *Rig {
-	return &Rig{T: r.T, Rack: rack, Options: r.Options, Tending: r.Tending}
+	return &Rig{T: r.T, Rack: rack, Options: r.Options, JobOptions: r.JobOptions}
 }
 
 // Must ends the test on an error.
@@ -82,7 +85,7 @@ func (r *Rig) Must(err error) {
 func (r *Rig) TryOpen() (err error) {
 	r.Options.Open = r.Rack.Open
 	if r.Pool, err = pool.Open(r.Options); err == nil {
-		r.Tender = tend.Start(r.Pool, r.Tending)
+		r.Jobs = tend.Start(r.Pool, r.JobOptions)
 	}
 	return err
 }
@@ -96,8 +99,8 @@ func (r *Rig) Open() *Rig {
 
 // TryClose closes the pool, if it is open.
 func (r *Rig) TryClose() error {
-	p, t := r.Pool, r.Tender
-	if r.Pool, r.Tender = nil, nil; p == nil {
+	p, t := r.Pool, r.Jobs
+	if r.Pool, r.Jobs = nil, nil; p == nil {
 		return nil
 	}
 	t.Stop()
@@ -114,7 +117,7 @@ func (r *Rig) Abandon() { _ = r.TryClose() }
 func (r *Rig) Reopen() { r.T.Helper(); r.Close(); r.Open() }
 
 // Settle does all background work.
-func (r *Rig) Settle() { r.T.Helper(); r.Must(r.Tender.Settle(context.Background())) }
+func (r *Rig) Settle() { r.T.Helper(); r.Must(r.Jobs.Settle(context.Background())) }
 
 // Find follows a path from the root.
 func (r *Rig) Find(name string) (n *meta.Inode, err error) {
@@ -170,10 +173,10 @@ func (r *Rig) Read(name string) ([]byte, error) {
 		return nil, err
 	}
 	data := make([]byte, n.Size)
-	var stream pool.Stream
+	var stream content.Stream
 	for off := 0; off < len(data) && err == nil; off += 1 << 20 {
 		part := data[off:min(off+1<<20, len(data))]
-		r.Pool.ReadAhead(&stream, n.Ino, int64(off), len(part))
+		r.Pool.Files.ReadAhead(&stream, n.Ino, int64(off), len(part))
 		_, err = r.Pool.ReadAt(n.Ino, part, int64(off))
 	}
 	return data, err
@@ -194,9 +197,9 @@ func (r *Rig) Remove(name string) {
 }
 
 // Info describes a file.
-func (r *Rig) Info(name string) pool.Info {
+func (r *Rig) Info(name string) fileinfo.Info {
 	r.T.Helper()
-	info, err := r.Pool.Info(r.Ino(name), true)
+	info, err := r.Pool.Info.Describe(r.Ino(name), true)
 	r.Must(err)
 	return info
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
@@ -31,7 +32,7 @@ func wantServed(r *pooltest.Rig, data []byte, off, n int, scattered bool) {
 	r.T.Helper()
 	var loan stripe.Loan
 	defer loan.Return()
-	r.Must(r.Pool.Serve(&loan, r.Ino("file"), make([]byte, n), int64(off), scattered))
+	r.Must(r.Pool.Serve(&loan, content.Request{Ino: r.Ino("file"), Off: int64(off), Buf: make([]byte, n), Scattered: scattered}))
 	if !bytes.Equal(slices.Concat(loan.Parts...), data[off:min(off+n, len(data))]) {
 		r.T.Fatalf("%d bytes from %d are wrong", n, off)
 	}
@@ -96,7 +97,7 @@ func TestLentBytesOutliveTheCache(t *testing.T) {
 	r, data := stored(t, 3<<20)
 	var loan stripe.Loan
 	defer loan.Return()
-	r.Must(r.Pool.Serve(&loan, r.Ino("file"), make([]byte, 1<<20), 0, false))
+	r.Must(r.Pool.Serve(&loan, content.Request{Ino: r.Ino("file"), Buf: make([]byte, 1<<20)}))
 	for range 4 {
 		r.Pool.Store.Trim()
 		wantServed(r, data, 1<<20, 2<<20, false)

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
@@ -106,7 +107,7 @@ func (w *workload) fsync() { w.T.Helper(); w.sync(w.Pool.Commit) }
 
 func (w *workload) settle() bool {
 	w.T.Helper()
-	return w.sync(func() error { return w.Tender.Settle(context.Background()) })
+	return w.sync(func() error { return w.Jobs.Settle(context.Background()) })
 }
 
 func (w *workload) exists(name string) bool { _, ok := w.latest()[name]; return ok }
@@ -190,7 +191,7 @@ func (w *workload) run() {
 	w.remove("small2")
 	w.truncate("big", 200_000)
 	w.settle() // splits the video, packs, compacts
-	w.ok(w.Pool.Checkpoint())
+	w.ok(w.Pool.Commits.Checkpoint())
 
 	w.setSpare(parity - 1)
 	w.Rack.Insert(replaced, 8<<20)
@@ -209,7 +210,7 @@ func (p promise) check(r *Rig, framesLost bool) (files, error) {
 	if err != nil {
 		return nil, err
 	}
-	approximate := framesLost && shown[videoName] != nil && r.Info(videoName).State == pool.Approximate
+	approximate := framesLost && shown[videoName] != nil && r.Info(videoName).State == content.Approximate
 	for _, state := range p.states {
 		if approximate && len(shown[videoName]) == len(state[videoName]) {
 			shown[videoName] = state[videoName]

@@ -82,7 +82,7 @@ func measure(scratch string, memory int64, files, size int) (figures [len(rows)]
 		opts.Paths = append(opts.Paths, filepath.Join(root, fmt.Sprint("disk", i)))
 	}
 	p := rig.Embed(opts, tend.Options{})
-	rig.Check(errors.Join(fill(p, files, size), p.Commit(), p.Checkpoint()))
+	rig.Check(errors.Join(fill(p, files, size), p.Commit(), p.Commits.Checkpoint()))
 	p.Stop()
 
 	opts.Memory = 0
@@ -99,8 +99,8 @@ func measure(scratch string, memory int64, files, size int) (figures [len(rows)]
 
 	p = rig.Embed(opts, tend.Options{})
 	defer p.Stop()
-	figures[passTime] = microseconds(func() { rig.Check(p.Tender.Damaged(context.Background(), nil)) })
-	figures[checkpointTime] = microseconds(func() { rig.Check(p.Checkpoint()) })
+	figures[passTime] = microseconds(func() { rig.Check(p.Jobs.Census.Damaged(context.Background(), nil)) })
+	figures[checkpointTime] = microseconds(func() { rig.Check(p.Commits.Checkpoint()) })
 	return figures
 }
 

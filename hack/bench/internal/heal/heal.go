@@ -139,11 +139,11 @@ func placeUnder(load int64, random bool) (p placed) {
 	// Load is learnt from latency here, so the pool must have seen its disks work.
 	r.write("first", 32)
 	rig.Check(r.Remove(meta.Root, "first", false))
-	rig.Check(r.Reclaim())
+	rig.Check(r.Commits.Reclaim())
 	var ino meta.Ino
 	p.write = timed(func() { ino = r.write("data", mib) })
 	p.read = timed(func() { r.read(ino, mib) })
-	p.overhead = float64(rig.Must(r.Info(ino, false)).StoredBytes) / float64(mib<<20)
+	p.overhead = float64(rig.Must(r.Info.Describe(ino, false)).StoredBytes) / float64(mib<<20)
 	r.kill(dead)
 	p.repair, _ = r.rebuild(dead)
 	return p

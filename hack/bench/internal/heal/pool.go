@@ -17,6 +17,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
 )
@@ -96,10 +97,10 @@ func (r *throttledPool) write(name string, mib int) meta.Ino {
 // read goes through a file as the FUSE adapter does, with nothing cached, and checks it.
 func (r *throttledPool) read(ino meta.Ino, mib int) {
 	r.Store.Trim()
-	var stream pool.Stream
+	var stream content.Stream
 	buf := make([]byte, len(noise))
 	for i := range mib {
-		r.ReadAhead(&stream, ino, int64(i)<<20, len(buf))
+		r.Files.ReadAhead(&stream, ino, int64(i)<<20, len(buf))
 		rig.Must(r.ReadAt(ino, buf, int64(i)<<20))
 		if binary.BigEndian.Uint64(buf) != uint64(i) || !bytes.Equal(buf[8:], noise[8:]) {
 			panic("a read gave wrong bytes")
@@ -135,8 +136,8 @@ func (r *throttledPool) rebuild(dead int) (time.Duration, int64) {
 	s.on.Store(true)
 	s.written.Store(0)
 	began := time.Now()
-	rig.Check(r.Tender.FinishChange(context.Background()))
-	if c := rig.Must(r.Tender.Census()); c.Degraded+c.Lost > 0 || r.repaired.Before(began) {
+	rig.Check(r.Jobs.Repair.FinishChange(context.Background()))
+	if c := rig.Must(r.Jobs.Census.Counts()); c.Degraded+c.Lost > 0 || r.repaired.Before(began) {
 		panic("the rebuild left files degraded")
 	}
 	return scaled(r.repaired.Sub(began)), s.written.Load()

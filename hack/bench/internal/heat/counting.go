@@ -7,14 +7,15 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/hack/bench/internal/rig"
+	"github.com/apprfs/apprfs/internal/pool/heat"
 	"github.com/apprfs/apprfs/internal/store/meta"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
 )
 
 // counting sets the cost of counting beside that of reading from memory with no FUSE, where it weighs the most.
 func counting() {
 	const piece, million = 128 << 10, 1_000_000
-	r := newPool(tend.HeatOptions{}, "")
+	r := newPool(temperature.Options{}, "")
 	defer r.Stop()
 	buf := make([]byte, piece)
 	read := medianPass(r, func(ino meta.Ino) {
@@ -24,7 +25,7 @@ func counting() {
 	})
 	count := medianPass(r, func(ino meta.Ino) {
 		r.now = r.now.Add(time.Second)
-		use := r.BeginUse(ino, false)
+		use := r.Uses.Open(heat.ID(ino), false)
 		for off := int64(0); off < fileSize; off += piece {
 			use.At(off)
 		}
@@ -32,7 +33,7 @@ func counting() {
 	})
 	before := liveHeap()
 	for ino := range meta.Ino(million) {
-		r.BeginUse(ino+1, false).End()
+		r.Uses.Open(heat.ID(ino+1), false).End()
 	}
 	grown := liveHeap() - before
 	rig.Header("Counting", "Measured")

@@ -8,7 +8,7 @@ import (
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/hack/bench/internal/rig"
-	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 const (
@@ -72,7 +72,7 @@ func (r *tracedPool) homeIsGone(q *request) (gone bool) {
 	for _, m := range r.Members.Active() {
 		present[m.ID] = m.Disk.Readable()
 	}
-	rig.Check(r.Walk(r.inos[q.file], q.off, q.off+1, func(l pool.Located) error {
+	rig.Check(r.Files.Walk(r.inos[q.file], q.off, q.off+1, func(l meta.Located) error {
 		s := l.DataIn
 		gone = !present[s.Disks[(l.Data.Off+q.off-l.Off)*int64(s.Code.Data)/s.Length]]
 		return nil

@@ -12,7 +12,7 @@ import (
 
 	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 	"github.com/apprfs/apprfs/internal/pool/heat"
-	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
 )
 
 // The flags.
@@ -47,7 +47,7 @@ type outcome struct {
 	repair             time.Duration
 }
 
-func replay(trace trace, opts tend.HeatOptions, policy string) (o outcome) {
+func replay(trace trace, opts temperature.Options, policy string) (o outcome) {
 	r := newPool(opts, policy)
 	data, before := float64(files*fileSize), r.written.Load()
 	for i, slice := range trace[:len(trace)-1] {
@@ -69,10 +69,10 @@ func replay(trace trace, opts tend.HeatOptions, policy string) (o outcome) {
 }
 
 func compare(name string, trace trace) {
-	off := tend.HeatOptions{Policy: heat.Off}
+	off := temperature.Options{Policy: heat.Off}
 	// The table of the volume policy is given the same fifth of the files.
-	volume := tend.HeatOptions{Policy: heat.Volume, Threshold: 2 * fileSize, Files: files / 5}
-	pools := []outcome{replay(trace, off, "hot"), replay(trace, off, ""), replay(trace, tend.HeatOptions{}, ""), replay(trace, volume, "")}
+	volume := temperature.Options{Policy: heat.Volume, Threshold: 2 * fileSize, Files: files / 5}
+	pools := []outcome{replay(trace, off, "hot"), replay(trace, off, ""), replay(trace, temperature.Options{}, ""), replay(trace, volume, "")}
 	const copies, coded, none = 0, 1, -1
 	line := func(what, format string, against int, published string, value func(outcome) float64) {
 		cells := []string{what}

@@ -11,9 +11,11 @@ import (
 
 	"github.com/apprfs/apprfs/hack/bench/internal/rig"
 	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/pool/heat"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
 	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
 	"github.com/apprfs/apprfs/internal/testkit/pooltest"
 )
@@ -30,7 +32,7 @@ type tracedPool struct {
 	*rig.Embedded
 	rack  *fakedisk.Rack
 	paths []string
-	opts  tend.HeatOptions
+	opts  temperature.Options
 	now   time.Time
 	inos  []meta.Ino
 
@@ -60,7 +62,7 @@ func (s *spindle) serve(c fakedisk.Call) {
 func content(file int) []byte { return pooltest.Noise(uint64(file), fileSize) }
 
 // newPool fills a pool whose root has a policy, or with "" none.
-func newPool(opts tend.HeatOptions, policy string) *tracedPool {
+func newPool(opts temperature.Options, policy string) *tracedPool {
 	r := &tracedPool{rack: fakedisk.New(), opts: opts, now: time.Unix(0, 0), spindles: map[string]*spindle{}}
 	r.opts.Now = func() time.Time { return r.now }
 	for i := range diskCount {
@@ -94,23 +96,23 @@ func (r *tracedPool) open(readOnly bool) {
 	r.Embedded = rig.Embed(options, tend.Options{Heat: r.opts})
 }
 
-func (r *tracedPool) settle() { rig.Check(r.Tender.Settle(context.Background())) }
+func (r *tracedPool) settle() { rig.Check(r.Jobs.Settle(context.Background())) }
 
 // live opens the files of a slice at even intervals, and then makes the moves that follow.
 func (r *tracedPool) live(slice []int) {
 	began := r.now
 	for i, file := range slice {
-		r.now = began.Add(tend.DefaultHeatSlice / time.Duration(len(slice)) * time.Duration(i))
-		r.BeginUse(r.inos[file], false).End()
+		r.now = began.Add(temperature.DefaultSlice / time.Duration(len(slice)) * time.Duration(i))
+		r.Uses.Open(heat.ID(r.inos[file]), false).End()
 	}
-	r.now = began.Add(tend.DefaultHeatSlice)
+	r.now = began.Add(temperature.DefaultSlice)
 	r.settle()
 }
 
 func (r *tracedPool) hotShareOf(slice []int) float64 {
 	hits := 0
 	for _, file := range slice {
-		if rig.Must(r.Info(r.inos[file], false)).Class == "hot" {
+		if rig.Must(r.Info.Describe(r.inos[file], false)).Class == "hot" {
 			hits++
 		}
 	}
@@ -127,7 +129,7 @@ func (r *tracedPool) rebuild() time.Duration {
 	began, before := time.Now(), r.written.Load()
 	r.settle()
 	took := time.Since(began)
-	if census := rig.Must(r.Tender.Census()); census.Degraded > 0 || r.written.Load() == before {
+	if census := rig.Must(r.Jobs.Census.Counts()); census.Degraded > 0 || r.written.Load() == before {
 		panic("the disk was not rebuilt")
 	}
 	return took

@@ -13,7 +13,7 @@ import (
 // the rule of placement. Its background work runs only when asked for.
 type Embedded struct {
 	*pool.Pool
-	Tender *tend.Tender
+	Jobs *tend.Jobs
 }
 
 // Embed opens a pool. Its log goes only to the hooks. It panics on an error, as Check does.
@@ -31,7 +31,7 @@ func Embed(options pool.Options, tending tend.Options, hooks ...logrus.Hook) *Em
 
 // Stop closes the pool.
 func (e *Embedded) Stop() {
-	e.Tender.Stop()
+	e.Jobs.Stop()
 	Check(e.Close())
 }
 

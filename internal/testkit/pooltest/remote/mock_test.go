@@ -125,7 +125,7 @@ func mount(t *testing.T, opts pool.Options) (*pooltest.Rig, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &pooltest.Rig{T: t, Pool: p, Tender: tend.Start(p, tend.Options{Manual: true, RepairDelay: time.Hour})}
+	r := &pooltest.Rig{T: t, Pool: p, Jobs: tend.Start(p, tend.Options{Manual: true, RepairDelay: time.Hour})}
 	t.Cleanup(r.Abandon)
 	return r, nil
 }

@@ -55,7 +55,7 @@ func TestAQuotaMakesADiskFullAndDeletingFreesIt(t *testing.T) {
 			for ; err == nil && files < 100; files++ {
 				err = add(fmt.Sprint(files))
 			}
-			status, unknown := control.StatusOf(r.Pool, r.Tender)
+			status, unknown := control.StatusOf(r.Pool, r.Jobs)
 			r.Must(unknown)
 			if !errors.Is(err, syscall.ENOSPC) || status.FreeBytes > 0 || status.State == control.Healthy || r.Pool.Store.Writable() < 3 {
 				t.Fatalf("after %d files: %v; status: %+v", files, err, status)

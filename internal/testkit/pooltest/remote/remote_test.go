@@ -159,7 +159,7 @@ func TestAReadOnlyMountDuringACheckpointIsWholeOrSaysSo(t *testing.T) {
 	s := newStore(t)
 	here, there := s.door(t), s.door(t)
 	w := mounted(t, here.disks(short, "a"))
-	w.Must(errors.Join(save(w, "first"), w.Pool.Checkpoint(), save(w, "second")))
+	w.Must(errors.Join(save(w, "first"), w.Pool.Commits.Checkpoint(), save(w, "second")))
 	w.Close()
 	w = mounted(t, here.disks(short, "a"))
 	w.Must(save(w, "third"))
@@ -169,7 +169,7 @@ func TestAReadOnlyMountDuringACheckpointIsWholeOrSaysSo(t *testing.T) {
 		if strings.Contains(r.URL.Path, ".checkpoint.") {
 			began.Store(true)
 		} else if began.Load() && strings.Contains(r.URL.Path, ".log.") {
-			once.Do(func() { _ = w.Pool.Checkpoint() })
+			once.Do(func() { _ = w.Pool.Commits.Checkpoint() })
 		}
 		server.ServeHTTP(rw, r)
 	})

@@ -1,0 +1,196 @@
+package writeback
+
+import (
+	"cmp"
+	"errors"
+	"path"
+	"sync"
+
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
+)
+
+// A batch holds every change up to one moment, so it cannot be committed while any of its data has no room. If it
+// also holds the deletes that would make that room, the pool is jammed. The way out is to commit those deletes
+// ahead of the batch, a few at a time, and to delete the shards that this frees.
+
+// deleteStep bounds the names and extents that one early batch deletes, so that it fits in a piece of ballast.
+const deleteStep = 96
+
+// Removal is a name that a program has taken from a file. With no name, it is the reclaiming of an orphan.
+type Removal struct {
+	Dir  meta.Ino
+	Name string
+	Ino  meta.Ino
+	// Heir is the file that was renamed onto the name, if one was.
+	Heir meta.Ino
+	// gone says that the file has no name left. It is filled in when the removal is committed ahead.
+	gone bool
+}
+
+// removals lists those that are not committed yet, in order.
+type removals struct {
+	mu   sync.Mutex
+	list []Removal
+}
+
+// NoteRemoval records r, if tx succeeds.
+func (c *Committer) NoteRemoval(tx *meta.Tx, r Removal) {
+	tx.OnSuccess(func() {
+		c.removals.mu.Lock()
+		defer c.removals.mu.Unlock()
+		c.removals.list = append(c.removals.list, r)
+	})
+}
+
+func (rs *removals) take() []Removal {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	taken := rs.list
+	rs.list = nil
+	return taken
+}
+
+func nameless(tx *meta.Tx, ino meta.Ino) bool {
+	n := tx.Inode(ino)
+	return n == nil || n.Links == 0
+}
+
+// ripe sorts out the removals that may be committed ahead. A file that a rename has replaced must stay until what
+// replaced it is durable, or has been deleted too.
+func ripe(tx *meta.Tx, all []Removal) (now, later []Removal) {
+	for _, r := range all {
+		if r.Heir != 0 && (!nameless(tx, r.Heir) || tx.Lookup(r.Dir, r.Name) != nil) {
+			later = append(later, r)
+			continue
+		}
+		r.gone = nameless(tx, r.Ino)
+		now = append(now, r)
+	}
+	return now, later
+}
+
+// apply makes the removal in the committed state. It returns the work done, and whether that was all.
+func (r Removal) apply(tx *meta.Tx) (work int, done bool) {
+	n := tx.Inode(r.Ino)
+	switch {
+	case n == nil, n.IsDir() && !tx.IsEmpty(n.Ino): // never committed, or its files have moved away in the waiting batch
+		return 0, true
+	case r.Dir == 0 && n.Links > 0: // the removal of its name is not ripe
+		return 0, true
+	case !r.gone:
+		// Its other names may all be uncommitted, and then this one has to stay.
+		if named := tx.Lookup(r.Dir, r.Name); named != nil && named.Ino == n.Ino && n.Links > 1 {
+			dropName(tx, n, r.Dir, r.Name)
+			tx.PutInode(n)
+		}
+		return 1, true
+	}
+	for _, link := range tx.Links(n) {
+		dropName(tx, n, link.Dir, path.Base(tx.Path(link)))
+	}
+	n.Links = 0
+	tx.SetTemperature(n, 0)
+	work = 1
+	for range tx.Extents(n, 0, n.Mapped) {
+		work++
+		if work > deleteStep {
+			break
+		}
+	}
+	done = tx.Shed(n, deleteStep)
+	if done {
+		tx.DeleteInode(n)
+	} else {
+		tx.SetOrphan(n.Ino, true)
+		tx.PutInode(n)
+	}
+	return work, done
+}
+
+func dropName(tx *meta.Tx, n *meta.Inode, parent meta.Ino, name string) {
+	dir := tx.NeedInode(parent)
+	tx.RemoveName(parent, name, n)
+	n.Links--
+	dir.Size = max(0, dir.Size-1)
+	if n.IsDir() {
+		dir.Links--
+	}
+	dir.Mtime = meta.Now()
+	dir.Ctime = dir.Mtime
+	tx.PutInode(dir)
+}
+
+// unjam follows a commit that found no room, and tries it again if deletes can make some. The caller holds mu.
+func (c *Committer) unjam(full error) error {
+	c.parts.Store.RetestQuotas()
+	if c.DeletesWaiting() {
+		if err := c.freeOrphans(c.parts.Changes.Update); err != nil {
+			return err
+		} else if _, err := c.freeze(); err != nil {
+			return err
+		}
+	}
+	if found, err := c.commitRemovals(); err != nil || !found {
+		return cmp.Or(err, full)
+	}
+	err := c.commit()
+	if errors.Is(err, stripe.ErrFull) {
+		// The deletes have emptied too few stripes, and none can be compacted before this commit.
+		return c.Borrow(c.commit)
+	}
+	return err
+}
+
+// commitRemovals commits those that are ripe ahead of the frozen batch, and reports whether there were any.
+func (c *Committer) commitRemovals() (found bool, err error) {
+	var todo, later []Removal
+	err = c.parts.DB.View(func(tx *meta.Tx) error {
+		todo, later = ripe(tx, c.frozen.removals)
+		return nil
+	})
+	if err != nil || len(todo) == 0 {
+		return false, err
+	}
+	defer func() { c.frozen.removals = append(later, todo...) }()
+	for len(todo) > 0 {
+		done, err := c.commitSomeRemovals(todo)
+		if err != nil {
+			return true, err
+		}
+		todo = todo[done:]
+		c.deleteGarbage()
+	}
+	return true, nil
+}
+
+func (c *Committer) commitSomeRemovals(todo []Removal) (done int, err error) {
+	var named, unnamed []stripe.Record
+	err = c.parts.DB.CommitAhead(func(tx *meta.Tx) error {
+		done, named, unnamed = 0, nil, nil
+		for work := 0; done < len(todo) && work < deleteStep; {
+			more, finished := todo[done].apply(tx)
+			work += more
+			if finished {
+				done++
+			}
+		}
+		tx.SetUnswept(true)
+		// The frozen batch has no use for these. Once the committed state has none either, they can go.
+		for _, rec := range c.frozen.freed {
+			if s, ok := tx.Stripe(rec.ID); ok && s.Live > 0 && s.Salt == rec.Salt {
+				named = append(named, rec)
+			} else {
+				unnamed = append(unnamed, rec)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	c.wrote.Store(true)
+	c.frozen.freed = named
+	c.garbage.add(unnamed)
+	return done, nil
+}

@@ -1,0 +1,102 @@
+package tend
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/apprfs/apprfs/internal/pool/writeback"
+	"github.com/apprfs/apprfs/internal/tend/census"
+	"github.com/apprfs/apprfs/internal/tend/compact"
+	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
+	"github.com/apprfs/apprfs/internal/tend/inventory"
+	"github.com/apprfs/apprfs/internal/tend/mover"
+	"github.com/apprfs/apprfs/internal/tend/reclaim"
+	"github.com/apprfs/apprfs/internal/tend/repair"
+	"github.com/apprfs/apprfs/internal/tend/restored"
+	"github.com/apprfs/apprfs/internal/tend/retier"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
+	"github.com/apprfs/apprfs/internal/tend/scrub"
+	"github.com/apprfs/apprfs/internal/tend/sketch"
+	"github.com/apprfs/apprfs/internal/tend/sweep"
+	"github.com/apprfs/apprfs/internal/tend/temperature"
+	"github.com/apprfs/apprfs/internal/tend/watch"
+	"github.com/apprfs/apprfs/internal/wake"
+)
+
+func (j *Jobs) moverParts() mover.Parts {
+	p := j.pool
+	return mover.Parts{DB: p.DB, Store: p.Store, Rules: p.Rules, Files: p.Files, Scheduler: j.Scheduler}
+}
+
+// assembleRepair makes the jobs that look after the disks and their shards.
+func (j *Jobs) assembleRepair(opts Options) {
+	p := j.pool
+	j.diskLane = j.NewLane(schedule.Timing{Rest: watch.WhileAway})
+	j.repairLane = j.NewLane(schedule.Timing{
+		WakeOn:  []*wake.Event{&p.Disks.RepairDue},
+		Failure: "repair is held up", Backoff: 2 * time.Second, Retry: time.Minute,
+	})
+	j.inventory = inventory.New(j.Life(), inventory.Parts{DB: p.DB, Store: p.Store, Members: p.Members, Log: p.Log, Created: p.Created})
+	j.Census = census.New(j.Life(), census.Parts{
+		DB: p.DB, Store: p.Store, Rules: p.Rules, Files: p.Files, Losses: p.Losses, Members: p.Members,
+		Version: p.Changes.Version, Unchecked: j.inventory.Unchecked,
+	})
+	sweeper := sweep.Sweeper{DB: p.DB, Store: p.Store, Losses: p.Losses, Room: j.Room, Members: p.Members}
+	j.Repair = repair.New(repair.Parts{
+		Parts: j.moverParts(), Lane: j.repairLane, Members: p.Members, Inventory: j.inventory, Losses: p.Losses, Log: p.Log,
+		Unswept: &p.Disks.Unswept, Sweep: sweeper.Sweep, Delay: opts.RepairDelay,
+	})
+	j.scrub = scrub.New(scrub.Parts{
+		DB: p.DB, Store: p.Store, Losses: p.Losses, Scheduler: j.Scheduler, Repair: j.Repair, Log: p.Log,
+		ScrubLabels: p.Members.ScrubLabels, FindMissing: j.inventory.Finish, Every: opts.ScrubEvery, ReadOnly: p.ReadOnly != "",
+	})
+}
+
+// assembleMoves makes the jobs that decide where files belong, and move them there.
+func (j *Jobs) assembleMoves(opts Options) {
+	p := j.pool
+	j.Temperature = temperature.New(temperature.Parts{
+		DB: p.DB, Rules: p.Rules, Queue: p.Queue, Pages: p.Pages, Uses: p.Uses, Scheduler: j.Scheduler, Log: p.Log,
+		HotRoom: p.Ledger.HotRoom, StateDir: p.StateDir, MostFiles: p.Memory.HeatFiles(),
+	}, opts.Heat)
+	j.heatLane = j.NewLane(schedule.Timing{Rest: j.Temperature.Interval(), RestFirst: true, Failure: "files could not be ranked by heat"})
+	j.moveLane = j.NewLane(schedule.Timing{
+		WakeOn: []*wake.Event{&p.Commits.Committed, &p.Queue.Grown}, Rest: time.Second,
+		Failure: "data could not be moved to its tier", Backoff: time.Minute,
+	})
+	j.compact = compact.New(j.moverParts())
+	j.Retier = retier.New(retier.Parts{
+		Parts: j.moverParts(), Queue: p.Queue, Watches: p.Watches, Losses: p.Losses, Joiner: p.Joiner, Streams: p.Ingest, Log: p.Log,
+		HotRoom: p.Ledger.HotRoom, CoolIfFull: j.Temperature.CoolIfFull, Compactor: j.compact,
+		Quiet: opts.Quiet, InlineLimit: writeback.MaxInline / 8,
+	})
+	j.reclaim = reclaim.New(reclaim.Parts{
+		DB: p.DB, Scheduler: j.Scheduler, Lane: j.moveLane, Checkpoint: p.Commits.Checkpoint,
+		Moves: []func(context.Context) (bool, error){j.Retier.MoveAll, j.compact.All},
+	})
+}
+
+// assembleVideo makes the jobs that run ffmpeg.
+func (j *Jobs) assembleVideo(opts VideoOptions) {
+	p := j.pool
+	j.videoLane = j.NewLane(schedule.Timing{
+		WakeOn: []*wake.Event{&p.Commits.Committed, &p.Losses.NewEra}, Rest: time.Second, RestFirst: true, Yields: true,
+		Failure: "videos could not be sketched or restored", Backoff: 10 * time.Minute,
+	})
+	j.FFmpeg = ffmpeg.New(p.DB, p.Files, p.Memory.Pictures())
+	j.Restored = restored.New(restored.Parts{
+		DB: p.DB, Files: p.Files, Losses: p.Losses, Videos: p.Playback, FFmpeg: j.FFmpeg, Scheduler: j.Scheduler, Lane: j.videoLane, Log: p.Log,
+		Version: p.Changes.Version, Damaged: j.Census.Damaged, CheckDisks: p.Members.Check, Adopt: p.Adopt,
+		ReadOnly: p.ReadOnly, StateDir: p.StateDir, CacheLimit: opts.Cache, InPlace: opts.InPlace,
+	})
+	j.Sketches = sketch.New(sketch.Parts{
+		Parts: j.moverParts(), FFmpeg: j.FFmpeg, Log: p.Log, Version: p.Changes.Version, On: opts.Sketch, Full: opts.FullSketch,
+		Interrupt: j.Restored.HasWork,
+		Tidy: func(ctx context.Context) error {
+			return errors.Join(j.moveLane.Do(ctx, j.Retier.Settle), j.moveLane.Do(ctx, j.compact.Settle))
+		},
+	})
+	p.Info.Extend(j.Sketches.Describe)
+	p.Info.Extend(j.Restored.Describe)
+}

@@ -1,0 +1,120 @@
+package census
+
+import (
+	"context"
+
+	"github.com/apprfs/apprfs/internal/store/content"
+	"github.com/apprfs/apprfs/internal/store/meta"
+)
+
+// inodeSet is a bitmap, in pages, since inode numbers are sparse in an old pool.
+type inodeSet map[meta.Ino]*[16]uint64
+
+func (s inodeSet) add(ino meta.Ino) (isNew bool) {
+	page := s[ino/1024]
+	if page == nil {
+		page = new([16]uint64)
+		s[ino/1024] = page
+	}
+	word, bit := &page[ino%1024/64], uint64(1)<<(ino%64)
+	isNew = *word&bit == 0
+	*word |= bit
+	return isNew
+}
+
+// Damaged passes on each file that is approximate or lost.
+func (c *Census) Damaged(ctx context.Context, fn func(meta.Ino, content.State) error) error {
+	_, err := c.count(ctx, fn)
+	return err
+}
+
+// tally is one count.
+type tally struct {
+	*Parts
+	counts  Counts
+	domains domainSurvey
+	// damaged may be nil.
+	damaged func(meta.Ino, content.State) error
+	// weak files have been counted as degraded, and judged ones looked at for worse.
+	weak, judged inodeSet
+	seen         [meta.Tiers]bool
+}
+
+func (c *Census) count(ctx context.Context, damaged func(meta.Ino, content.State) error) (Counts, error) {
+	t := tally{Parts: &c.parts, domains: surveyDomains(c.parts.Members.All()), damaged: damaged, weak: inodeSet{}, judged: inodeSet{}}
+	t.counts.Domains = t.domains.exposures
+	for tier := range meta.Tiers {
+		t.counts.Margins[tier] = min(t.Rules.Tolerance(meta.Class{Tier: tier}), max(0, t.Store.Writable()-1))
+	}
+	orphans, err := meta.Read(t.DB, (*meta.Tx).Orphans)
+	if err != nil {
+		return t.counts, err
+	}
+	for _, ino := range orphans {
+		t.weak.add(ino)
+		t.judged.add(ino)
+	}
+	err = t.DB.EachStripe(ctx, 0, t.addStripe)
+	// What an empty tier will risk is worth knowing before it is filled.
+	for _, tier := range []meta.Tier{meta.Cold, meta.Delta} {
+		if t.seen[tier] {
+			continue
+		} else if health, ok := t.Store.Foresee(t.Rules.Protection(meta.Class{Tier: tier})); ok {
+			t.domains.count(health, health.Margin(), tier, 0)
+		}
+	}
+	return t.counts, err
+}
+
+func (t *tally) addStripe(s meta.Stripe) error {
+	health := t.Store.Health(s.Record)
+	margin, tier := health.Margin(), s.Class.Tier
+	t.domains.count(health, margin, tier, s.Live)
+	if !t.seen[tier] || margin < t.counts.Margins[tier] {
+		t.counts.Margins[tier] = margin
+		t.seen[tier] = true
+	}
+	if margin >= t.Rules.Tolerance(s.Class) && health.Flawed() == 0 {
+		return nil
+	}
+	files, err := meta.Read(t.DB, func(tx *meta.Tx) (files []meta.Ino) {
+		for u := range tx.Users(s.ID) {
+			if !u.Ino.IsSketch() {
+				files = append(files, u.Ino)
+			}
+		}
+		return files
+	})
+	if err != nil {
+		return err
+	}
+	for _, ino := range files {
+		if t.weak.add(ino) {
+			t.counts.Degraded++
+		}
+		if margin < 0 && t.judged.add(ino) {
+			if err := t.judge(ino); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// judge looks at a degraded file that has bytes in a stripe which is past its parity.
+func (t *tally) judge(ino meta.Ino) error {
+	state, _ := t.Files.State(ino) // a file that has been deleted since is no longer damaged
+	switch state {
+	case content.Approximate:
+		t.counts.Approximate++
+	case content.Lost:
+		t.counts.Lost++
+	default:
+		return nil
+	}
+	t.counts.Degraded--
+	if t.damaged == nil {
+		return nil
+	}
+	return t.damaged(ino, state)
+}

@@ -1,0 +1,66 @@
+// Package reclaim frees room on request: for a writer that has run out, and at the end of a settle. It has the other
+// jobs do the moving, and itself only commits and makes checkpoints.
+package reclaim
+
+import (
+	"context"
+	"errors"
+
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
+)
+
+// Parts are what a Reclaimer works with.
+type Parts struct {
+	DB        *meta.DB
+	Scheduler *schedule.Scheduler
+	// Lane is where Moves run. Each reports whether it has moved any bytes.
+	Lane       *schedule.Lane
+	Moves      []func(context.Context) (moved bool, err error)
+	Checkpoint func() error
+}
+
+// Reclaimer frees the room of one pool.
+type Reclaimer struct{ parts Parts }
+
+// New returns a Reclaimer.
+func New(parts Parts) *Reclaimer { return &Reclaimer{parts} }
+
+// MakeRoom does what it can for a writer that has run out, and reports whether it is worth calling again.
+func (r *Reclaimer) MakeRoom() bool {
+	ctx, done := r.parts.Scheduler.Hurry(context.Background())
+	defer done()
+	room := r.parts.Scheduler.Room
+	free, split := room.Space().Free, r.splitBytes()
+	moved := false
+	// Whatever fails here, the writer reports that the pool is full.
+	_ = r.parts.Lane.Do(ctx, func(ctx context.Context) error {
+		for _, move := range r.parts.Moves {
+			some, _ := move(ctx)
+			moved = moved || some
+		}
+		return nil
+	})
+	roomier := moved && room.Reclaim() == nil && room.Space().Free > free
+	// The room that splitting makes may have gone to writers already.
+	return roomier || r.splitBytes() > split
+}
+
+func (r *Reclaimer) splitBytes() int64 {
+	counters, _ := meta.Read(r.parts.DB, (*meta.Tx).Counters) // a failure ends the hope
+	return counters.Tiers[meta.Delta].Live
+}
+
+// Deleted frees the room of deleted files.
+func (r *Reclaimer) Deleted(context.Context) error { return r.parts.Scheduler.Room.Reclaim() }
+
+// Everything also drops a log that takes noticeably more room than a checkpoint would, and returns once every disk
+// has every change.
+func (r *Reclaimer) Everything(ctx context.Context) error {
+	defer r.parts.DB.Drain()
+	err := r.Deleted(ctx)
+	if size := r.parts.DB.Size(); size.Log > size.Checkpoint/4+64<<10 {
+		return errors.Join(err, r.parts.Checkpoint())
+	}
+	return err
+}

@@ -1,0 +1,92 @@
+package repair
+
+import (
+	"slices"
+
+	"github.com/apprfs/apprfs/coder"
+	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
+)
+
+// remedy is what can be done for a stripe now.
+type remedy struct {
+	stripe meta.Stripe
+	margin int
+	// recode is tried first, with claim. Failing that, shard i is rebuilt onto targets[i].
+	recode  bool
+	claim   stripe.Claim
+	targets []*disks.Disk
+}
+
+func (r remedy) needed() bool { return r.recode || r.targets != nil }
+
+func (r *remedy) rebuild(shard int, onto *disks.Disk) {
+	if r.targets == nil {
+		r.targets = make([]*disks.Disk, len(r.stripe.Disks))
+	}
+	r.targets[shard] = onto
+}
+
+// rebuilt returns the record that the stripe would have once its shards were rebuilt.
+func (r remedy) rebuilt() stripe.Record {
+	rec := r.stripe.Record
+	rec.Disks = slices.Clone(rec.Disks)
+	for i, d := range r.targets {
+		if d != nil {
+			rec.Disks[i] = d.ID
+		}
+	}
+	return rec
+}
+
+func (j *Job) remedy(s meta.Stripe, state diskState) remedy {
+	store := j.parts.Store
+	health := store.Health(s.Record)
+	r := remedy{stripe: s, margin: health.Margin(), claim: stripe.Replacing(s.Record)}
+	draining := slices.ContainsFunc(s.Disks, func(id disks.ID) bool { return slices.Contains(state.draining, id) })
+	if draining {
+		r.claim = stripe.Claim{Depth: stripe.Workspace} // the removal was checked to fit
+	}
+	var homeless []int
+	for i, id := range s.Disks {
+		if state.overdue[id] && health.Rebuildable(coder.Set(0).With(i)) {
+			homeless = append(homeless, i)
+		} else if health.Flawed().Has(i) && state.working[id] != nil {
+			r.rebuild(i, state.working[id])
+		}
+	}
+	if len(homeless) > 0 {
+		homeless = j.findHomes(&r, homeless, state, draining)
+	}
+	if r.margin >= 0 {
+		protection := j.parts.Rules.Protection(s.Class)
+		wanted := !state.urgent || s.Code.Tolerance() < protection.Tolerance()
+		r.recode = len(homeless) > 0 && j.parts.CanWrite(s.Class) || wanted && store.Improvable(r.rebuilt(), protection)
+	}
+	return r
+}
+
+// findHomes chooses a disk for each shard that it can, and returns the others.
+func (j *Job) findHomes(r *remedy, shards []int, state diskState, draining bool) (homeless []int) {
+	spares := j.parts.Store.Spares(r.stripe.Record, stripe.Workspace)
+	assign := func(suits func(shard int, d *disks.Disk) bool) {
+		shards = slices.DeleteFunc(shards, func(shard int) bool {
+			at := slices.IndexFunc(spares, func(d *disks.Disk) bool { return suits(shard, d) })
+			if at >= 0 {
+				r.rebuild(shard, spares[at])
+				spares = slices.Delete(spares, at, at+1)
+			}
+			return at >= 0
+		})
+	}
+	// A replacement takes the shards of the disk that it replaces, which keeps a layout as it was.
+	assign(func(shard int, d *disks.Disk) bool { return state.slots[d.ID] == state.slots[r.stripe.Disks[shard]] })
+	if len(shards) == 0 {
+		return nil
+	}
+	// It may become as full as that disk was. The others keep some room for programs.
+	roomy := j.parts.Store.Spares(r.stripe.Record, stripe.Surplus)
+	assign(func(_ int, d *disks.Disk) bool { return draining || slices.Contains(roomy, d) })
+	return shards
+}

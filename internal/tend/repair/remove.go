@@ -1,0 +1,96 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/store/members"
+	"github.com/apprfs/apprfs/internal/store/meta"
+)
+
+// RemoveDisk moves everything off a member and lets it go, or refuses before it has changed anything.
+func (j *Job) RemoveDisk(ctx context.Context, path string) error {
+	m, err := j.parts.Members.Member(path)
+	if err == nil && m.Role == meta.Active {
+		if err = j.checkRemoval(ctx, m); err == nil {
+			err = j.parts.Members.Drain(m.ID)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return j.FinishChange(ctx)
+}
+
+// FinishChange waits until replacements are rebuilt and draining disks are empty.
+func (j *Job) FinishChange(ctx context.Context) error {
+	ctx, done := j.parts.Scheduler.Hurry(ctx)
+	defer done()
+	if err := errors.Join(j.parts.Scheduler.Room.Reclaim(), j.parts.Lane.Do(ctx, j.Run), j.parts.Scheduler.Room.Reclaim()); err != nil {
+		return err
+	}
+	for _, m := range j.parts.Members.All() {
+		if m.Role == meta.Draining {
+			return fmt.Errorf("%s still holds shards that have nowhere to go; keep it connected, and make room or add a disk", m.Path)
+		}
+	}
+	return nil
+}
+
+func (j *Job) checkRemoval(ctx context.Context, m members.Status) error {
+	if err := j.parts.Scheduler.Room.Reclaim(); err != nil {
+		return err
+	}
+	left := j.parts.Store.Writable()
+	if m.Disk.Writable() {
+		left--
+	}
+	if err := j.parts.Rules.Scheme().Check(len(j.parts.Members.Active()) - 1); err != nil {
+		return fmt.Errorf("parity cannot spare %s: %w", m.Path, err)
+	}
+	cold := j.parts.Rules.Protection(meta.Class{Tier: meta.Cold})
+	stored, need := map[disks.ID]int64{}, 0.0
+	err := j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
+		protection := j.parts.Rules.Protection(s.Class)
+		if left <= protection.Tolerance() {
+			return fmt.Errorf("parity cannot spare %s: parity %d needs %d working disks, and %d would be left",
+				m.Path, protection.Tolerance(), protection.Tolerance()+1, left)
+		} else if slices.Contains(s.Disks, m.ID) && j.parts.Store.Health(s.Record).Margin() < 0 {
+			return fmt.Errorf("%s has a part in damaged files; bring back the missing disks, or delete what apprfs damaged lists", m.Path)
+		}
+		for _, id := range s.Disks {
+			stored[id] += s.ShardSize()
+		}
+		need += float64(min(s.Live, s.Length)) * protection.Overhead(left) / cold.Overhead(left)
+		return nil
+	})
+	if short := int64(need) - j.parts.Store.SpaceWithout(cold, m.ID, stored); err == nil && short > 0 {
+		return fmt.Errorf("the other disks lack room for what is on %s; delete %s of files, or add a disk first",
+			m.Path, humanize.IBytes(uint64(short)))
+	}
+	return err
+}
+
+// releaseDrained lets go of the draining members that no stripe names.
+func (j *Job) releaseDrained(ctx context.Context, state diskState) error {
+	empty := slices.Clone(state.draining)
+	if len(empty) == 0 {
+		return nil
+	}
+	err := j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
+		empty = slices.DeleteFunc(empty, func(id disks.ID) bool { return slices.Contains(s.Disks, id) })
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	for _, id := range empty {
+		err = errors.Join(err, j.parts.Members.Release(id))
+	}
+	return err
+}
