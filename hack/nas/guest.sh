@@ -33,7 +33,7 @@ healthy() { apprfs status $pool >/dev/null; }
 set_up() {
 	dpkg -i /opt/test/apprfs.deb >/dev/null
 	local line n=0 device
-	line=$(grep -o 'LABEL=disk1 .*' $manual/install.md)
+	line=$(grep -o 'LABEL=disk1 .*' $manual/setup.md)
 	for device in /dev/vd[b-g]; do
 		n=$((n + 1))
 		mkfs.xfs -q -L disk$n "$device"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Follows docs/install.md in an emulated Debian machine, with real systemd, udev and NFS. Needs root, on Debian for amd64.
+# Follows docs/setup.md in an emulated Debian machine, with real systemd, udev and NFS. Needs root, on Debian for amd64.
 #   run.sh PACKAGE.deb WORKDIR
 # The Debian tree in WORKDIR is kept for the next run, and so are the logs.
 set -euo pipefail

@@ -17,11 +17,11 @@ func Command() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "codes",
 		Short:   "Each erasure code, beside Intel ISA-L",
-		Long:    "Time each code, and rewrite the tables in docs/codes.md and the chart in docs/codes.svg. It needs libisal-dev and a C compiler.",
+		Long:    "Time each code, print the tables, and redraw the chart in docs/codes.svg. It needs libisal-dev and a C compiler.",
 		Example: "  go run -tags isal ./hack/bench codes",
 		Args:    cobra.NoArgs,
 	}
-	docs := cmd.Flags().String("docs", "docs", "`directory` of codes.md and codes.svg; empty to only print the tables")
+	docs := cmd.Flags().String("docs", "docs", "`directory` of codes.svg; empty to only print the tables")
 	rounds := cmd.Flags().Int("rounds", 9, "samples of each case; the median is reported")
 	sample := cmd.Flags().Duration("sample", 3*time.Millisecond, "processor time of one sample")
 	cmd.RunE = func(*cobra.Command, []string) error { return run(*docs, max(*rounds, 1), *sample) }
@@ -33,13 +33,9 @@ func run(docs string, rounds int, sample time.Duration) error {
 	if err != nil {
 		return err
 	}
-	text := tables(results)
-	fmt.Print(text)
+	fmt.Print(tables(results))
 	if docs == "" {
 		return nil
-	}
-	if err := splice(filepath.Join(docs, "codes.md"), text); err != nil {
-		return err
 	}
 	return os.WriteFile(filepath.Join(docs, "codes.svg"), []byte(chart(results)), 0o644)
 }

@@ -5,17 +5,11 @@ package codes
 import (
 	"fmt"
 	"math"
-	"os"
 	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/klauspost/cpuid/v2"
-)
-
-const (
-	beginMark = "<!-- bench codes: begin -->\n"
-	endMark   = "<!-- bench codes: end -->\n"
 )
 
 var operationNames = [maxLost + 1]string{"Encode", "Decode 1 lost", "Decode 2 lost", "Decode 3 lost"}
@@ -97,18 +91,4 @@ func writeTimes(b *strings.Builder, r results, lost int) {
 		b.WriteString("\n")
 	}
 	b.WriteString("\n</details>\n")
-}
-
-// splice replaces what lies between the marks in a file.
-func splice(path, text string) error {
-	page, err := os.ReadFile(path)
-	if err != nil {
-		return err
-	}
-	before, rest, _ := strings.Cut(string(page), beginMark)
-	_, after, found := strings.Cut(rest, endMark)
-	if !found {
-		return fmt.Errorf("%s lacks the lines %q and %q", path, beginMark, endMark)
-	}
-	return os.WriteFile(path, []byte(before+beginMark+"\n"+text+"\n"+endMark+after), 0o644)
 }

@@ -1,5 +1,5 @@
 // Package costs measures what each stripe and each file adds to a pool's metadata, and to the work that goes through
-// all of it. docs/scaling.md has the method, and builds on the figures.
+// all of it. docs/benchmarks.md gives the method.
 package costs
 
 import (

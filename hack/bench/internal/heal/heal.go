@@ -1,5 +1,5 @@
 // Package heal measures rebuilding, degraded reads and placement, beside the simpler methods that no command offers.
-// docs/healing.md gives the method.
+// docs/benchmarks.md gives the method.
 package heal
 
 import (

@@ -1,5 +1,5 @@
 // Package heat replays seeded traces on pools of equal tolerance, on disks throttled to hard-disk speed.
-// docs/heat.md gives the method.
+// docs/benchmarks.md gives the method.
 package heat
 
 import (

@@ -1,4 +1,4 @@
-// Package quality measures how well and how fast lost frames are restored. docs/restore.md explains the figures.
+// Package quality measures how well and how fast lost frames are restored. docs/benchmarks.md explains the figures.
 package quality
 
 import (
