@@ -52,7 +52,7 @@ func startInBackground() error {
 		return nil
 	}
 	if err := child.Wait(); child.ProcessState.ExitCode() <= 0 {
-		return errors.Join(errors.New("the daemon ended before the mount served"), err)
+		return errors.Join(errors.New("the daemon stopped before the pool was mounted"), err)
 	}
 	return exitStatus(child.ProcessState.ExitCode())
 }

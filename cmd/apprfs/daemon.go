@@ -121,7 +121,7 @@ func (d *daemon) check() error {
 		} else if err != nil {
 			return err
 		} else if !m.Dead() {
-			return fmt.Errorf("a pool is already mounted at %s; unmount it first with: apprfs umount", d.mountPoint)
+			return fmt.Errorf("a pool is already mounted at %s; unmount it first with: apprfs umount MOUNTPOINT", d.mountPoint)
 		} else if err := m.Detach(); err != nil {
 			return fmt.Errorf("clearing the dead mount at %s: %w", d.mountPoint, err)
 		}
@@ -147,7 +147,7 @@ func openWhenFree(opts pool.Options) (*pool.Pool, error) {
 		if i := slices.IndexFunc(all, func(m mounts.Mount) bool {
 			return strings.HasPrefix(m.Source, control.SourcePrefix(busy.Pool)) && !m.Dead()
 		}); i >= 0 {
-			return nil, fmt.Errorf("this pool is already mounted at %s; unmount it first with: apprfs umount", all[i].Dir)
+			return nil, fmt.Errorf("this pool is already mounted at %s; unmount it first with: apprfs umount MOUNTPOINT", all[i].Dir)
 		}
 	}
 }

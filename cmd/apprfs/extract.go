@@ -56,7 +56,7 @@ func extractPool(ctx context.Context, out io.Writer, paths []string, dir string,
 	}
 	state, err := os.MkdirTemp("", "apprfs-extract-")
 	if err != nil {
-		return fmt.Errorf("there is no place for the index; set TMPDIR: %w", err)
+		return fmt.Errorf("the temporary index cannot be made (%w); set TMPDIR to a directory with room", err)
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(state)) }()
 	debug.SetMemoryLimit(pool.DefaultMemory * 3 / 4)
@@ -89,7 +89,7 @@ func extractPool(ctx context.Context, out io.Writer, paths []string, dir string,
 	if broken {
 		return errors.New("part of the journal is unreadable, so files may be missing or old; try again with more of the disks")
 	} else if n := sum.Findings[extract.Lost] + sum.Findings[extract.Failed]; n > 0 {
-		return fmt.Errorf("%s could not be copied whole; all the rest was", plural(int(n), "file"))
+		return fmt.Errorf("%s could not be copied whole; everything else was copied", plural(int(n), "file"))
 	}
 	return nil
 }

@@ -78,7 +78,7 @@ func printInfo(w io.Writer, info fileinfo.Info) {
 	printVideoInfo(w, info.VideoInfo)
 	printHeatInfo(w, info.HeatInfo)
 	if info.Pending {
-		fmt.Fprintln(w, "  its last changes have yet to settle")
+		fmt.Fprintln(w, "  its last changes have yet to settle into their tiers")
 	}
 	if info.ExactShare != nil {
 		fmt.Fprintf(w, "  %s\n", damageText(info))

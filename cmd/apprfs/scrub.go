@@ -12,8 +12,8 @@ import (
 func newScrubCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "scrub MOUNTPOINT",
-		Short: "Verify all data, parity and metadata, and mend what can be",
-		Long: `Read every shard, journal copy and label, check the index, and mend what is damaged. The daemon also
+		Short: "Verify all data, parity and metadata, and repair what is damaged",
+		Long: `Read every shard, journal copy and label, check the index, and repair what is damaged. The daemon also
 does this by itself once a month. Exit status, for the pool afterwards: 0 healthy, 3 degraded, 4 damaged.`,
 		Example: "  apprfs scrub /mnt/pool",
 		Args:    arguments(1, 1),
@@ -36,7 +36,7 @@ does this by itself once a month. Exit status, for the pool afterwards: 0 health
 		if result.State, result.Files = status.State, status.Files; err == nil && *asJSON {
 			err = printJSON(cmd.OutOrStdout(), result)
 		} else if err == nil {
-			fmt.Fprintf(cmd.OutOrStdout(), "Checked %s. Damaged shards: %d, of which %d were mended. Copies of metadata mended: %d.\n%s\n",
+			fmt.Fprintf(cmd.OutOrStdout(), "Checked %s. Damaged shards: %d, of which %d were repaired. Copies of metadata repaired: %d.\n%s\n",
 				bytesText(result.Bytes), result.Damaged, result.Mended, result.Metadata, status.Summary)
 		}
 		return stateStatus(status.State, err)

@@ -67,7 +67,7 @@ func (s *service) rebuilding() {
 func (s *service) report(status control.Status) {
 	line := status.Summary
 	if status.ReadOnly != "" {
-		line += " It is read-only."
+		line += " The pool is read-only."
 	}
 	for _, work := range status.Work {
 		line += fmt.Sprintf(" Working: %s, %d%%.", work.Task, 100*work.Done/max(1, work.Total))

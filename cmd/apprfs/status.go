@@ -65,7 +65,7 @@ func printStatus(out io.Writer, s control.Status) error {
 		fmt.Fprintln(w, "Next:", printable(s.Next))
 	}
 	if s.ReadOnly != "" {
-		fmt.Fprintf(w, "It is read-only: %s.\n", s.ReadOnly)
+		fmt.Fprintf(w, "The pool is read-only: %s.\n", s.ReadOnly)
 	}
 	fmt.Fprintln(w, "\nDISK\tSTATE\tFREE\tERRORS\tDOMAIN\t")
 	for _, d := range s.Disks {

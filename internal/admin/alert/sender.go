@@ -160,7 +160,7 @@ func (s *Sender) try(q *queue, at *slot) {
 		at.failedAt = time.Now()
 		s.log.WithError(err).Warn("an alert could not be delivered; trying again for a day")
 	} else if err != nil && time.Since(at.failedAt) > giveUpAfter {
-		s.log.WithError(err).Error("gave up on an alert")
+		s.log.WithError(err).Error("an alert could not be delivered for a day, and is dropped")
 		err = nil
 	}
 	q.mu.Lock()

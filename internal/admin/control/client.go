@@ -50,7 +50,7 @@ func Listening(m mounts.Mount) bool {
 func (c *Client) dial(ctx context.Context) (conn net.Conn, pid int, err error) {
 	if conn, err = new(net.Dialer).DialContext(ctx, "unix", "@"+c.Mount.Source); err != nil {
 		if c.Mount.Dead() {
-			return nil, 0, fmt.Errorf("%s is mounted, but %w; mount it again, or clear it with: apprfs umount", c.Mount.Dir, ErrDead)
+			return nil, 0, fmt.Errorf("%s is mounted, but %w; mount it again, or clear it with: apprfs umount MOUNTPOINT", c.Mount.Dir, ErrDead)
 		}
 		return nil, 0, fmt.Errorf("the daemon of %s cannot be reached; is it in another network namespace? %w", c.Mount.Dir, err)
 	}

@@ -24,7 +24,7 @@ func (s *Status) judgeRoom(unsaved error, outOfInodes []*disks.Disk) {
 	}
 	s.Unsaved = unsaved.Error()
 	summary := "Recent changes cannot be saved, and are waiting in memory: " + s.Unsaved + "."
-	next := "Keep the pool mounted until that is put right; unmounting would lose them."
+	next := "Keep the pool mounted until they can be saved; unmounting would lose them."
 	if errors.Is(unsaved, syscall.ENOSPC) {
 		summary = "The pool is full, and recent changes are waiting in memory for room."
 		next = "Delete files from the pool, or make room on its disks. Keep it mounted until then; unmounting would lose the changes."

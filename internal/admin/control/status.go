@@ -129,9 +129,9 @@ func (d Daemon) Status() (Status, error) {
 	}
 	s.MountPoint, s.LowSpace = d.MountPoint, s.ReadOnly == "" && s.FreeBytes < d.LowSpace.Of(s.TotalBytes)
 	if s.LowSpace && s.Next == "" {
-		s.Next = "The pool is nearly full. Delete files, or run: apprfs disk add"
+		s.Next = "The pool is nearly full. Delete files, or run: apprfs disk add MOUNTPOINT DISK"
 		if s.FreeBytes == 0 {
-			s.Next = "The pool is full. Delete files, or run: apprfs disk add"
+			s.Next = "The pool is full. Delete files, or run: apprfs disk add MOUNTPOINT DISK"
 		}
 	}
 	if d.Annotate != nil {
@@ -186,7 +186,7 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 	s.judgeRoom(p.Commits.Unsaved(), p.Store.OutOfInodes())
 	if p.Members.Deposed() != nil {
 		s.State, s.Summary = Degraded, "Another writer has taken over the pool. This mount saves nothing more, and what it shows may be out of date."
-		s.Next = "Unmount it. Mount it again once the other writer has finished."
+		s.Next = "Unmount the pool here. Mount it again once the other writer has finished."
 	}
 	return s, err
 }
@@ -225,22 +225,23 @@ func (s *Status) judge() {
 	case s.Files.Approximate+s.Files.Lost > 0:
 		s.State = Damaged
 		s.Summary = "The pool is damaged: " + s.Files.damage() + "; every other file is exact."
-		s.Next = "List the files with apprfs damaged. They become exact again if enough of the old disks return; " +
-			"otherwise replace them from a backup."
+		s.Next = "The damaged files become exact again if enough of the old disks return; " +
+			"otherwise replace them from a backup. To list them, run: apprfs damaged MOUNTPOINT"
 		if len(bad) > 0 {
 			s.Next = fmt.Sprintf("Try to reconnect %s, which may make files exact again. Otherwise replace the disks but keep the old ones, "+
-				"and take the files that apprfs damaged lists from a backup.", pathsOf(bad))
+				"and replace the damaged files from a backup. To list them, run: apprfs damaged MOUNTPOINT", pathsOf(bad))
 		}
 	case len(bad) > 0:
 		s.State = Degraded
 		s.Summary = fmt.Sprintf("Every file is exact, but the pool is degraded, with %s out of %d missing or failing; %s.",
 			count(int64(len(bad)), "disk"), len(s.Disks), s.margins())
-		s.Next = fmt.Sprintf("Reconnect %s, or put an empty disk in its place, or run: apprfs disk replace", bad[0].Path)
+		s.Next = fmt.Sprintf("Reconnect %s. If it is dead, mount an empty filesystem in its place, "+
+			"or run: apprfs disk replace MOUNTPOINT OLD NEW", bad[0].Path)
 	case len(rebuilding) > 0 || s.Files.Degraded > 0:
 		s.State = Degraded
 		s.Summary = fmt.Sprintf("Every file is exact, but the pool is degraded, with %s short of full protection; %s.",
 			count(s.Files.Degraded, "file"), s.margins())
-		s.Next = "Wait for the repair, or run apprfs settle. If it stays so, the disks lack room: delete files or add a disk."
+		s.Next = "Wait for the repair, or run apprfs settle to finish it now. If the pool stays degraded, the disks lack room: delete files or add a disk."
 	default:
 		s.State = Healthy
 		s.Summary = fmt.Sprintf("The pool is healthy and every file is exact; %s.", s.margins())

@@ -11,6 +11,6 @@ func (s *Status) noteUnchecked(disks int) {
 	if s.State == Healthy {
 		s.State = Degraded
 		s.Summary = fmt.Sprintf("No damage is known, but the search for missing shards is still under way on %s.", count(int64(disks), "disk"))
-		s.Next = "Wait for it, or run apprfs settle. It follows each mount and each return of a disk, and reads only directories."
+		s.Next = "Wait for the search, or run apprfs settle to finish it now. It is routine after a mount, and after a disk returns."
 	}
 }

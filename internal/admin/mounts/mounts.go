@@ -90,7 +90,7 @@ func (m Mount) Unmount() (err error) {
 		}
 		time.Sleep(50 * time.Millisecond)
 	}
-	return fmt.Errorf("%s is in use (%w); close its files, or see who has them with: fuser -vm", m.Dir, err)
+	return fmt.Errorf("%s is in use (%w); close its files, or see who has them with: fuser -vm MOUNTPOINT", m.Dir, err)
 }
 
 // Detach takes the mount out of the tree even if it is in use.

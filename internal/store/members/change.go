@@ -29,7 +29,7 @@ func (s *Set) enrol(at *sighting, slot int, edit func(all []meta.Member, added *
 		return err
 	}
 	if !at.disk.Writable() || !at.disk.Trial() {
-		return fmt.Errorf("%s cannot be written to", at.path)
+		return fmt.Errorf("%s cannot be written to; check that its filesystem is mounted read-write and has room", at.path)
 	}
 	var added meta.Member
 	err := s.save(func(all []meta.Member) []meta.Member {

@@ -18,7 +18,7 @@ import (
 func (f *Found) CheckBlank() error {
 	for _, s := range f.paths {
 		if s.err == nil {
-			return fmt.Errorf("%s already belongs to a pool", s.path)
+			return fmt.Errorf("%s already belongs to a pool; use it with apprfs mount, or give an empty directory for a new pool", s.path)
 		} else if !s.empty() && !s.absent() {
 			return s.unfit("a new pool needs empty directories or prefixes")
 		}

@@ -97,7 +97,7 @@ func (s *Set) noteDeposal(err error) bool {
 	} else if !s.deposed.CompareAndSwap(nil, &err) {
 		return true
 	}
-	s.opts.Log.WithError(err).WithField("event", "disk-failed").Error("the lease is lost, and nothing more is written; unmount the pool")
+	s.opts.Log.WithError(err).WithField("event", "disk-failed").Error("another writer has taken the lease, so nothing more is saved; unmount the pool")
 	for _, m := range s.All() {
 		if m.Disk != nil {
 			m.Disk.Depose(err)
@@ -145,7 +145,7 @@ func (s *Set) permit(holders []*disks.Disk) error {
 			"changes wait until they are back", remote, len(active))
 	case 2*len(away) > len(active):
 		return fmt.Errorf("%d of %d disks are missing or failing, and the rest are too few to write alone; "+
-			"changes wait until more are back. If they are gone for good, mount again with --force", len(away), len(active))
+			"changes wait until more are back. If they are gone for good, copy the newest files off, then mount again with --force", len(away), len(active))
 	}
 	return nil
 }

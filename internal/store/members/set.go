@@ -92,7 +92,7 @@ func Match(f *Found, db *meta.DB, store *stripe.Store, host Host) (*Set, error) 
 		return nil, err
 	}
 	for _, m := range s.members {
-		s.seats[m.ID] = &seat{problem: m.Path + " was not given", since: time.Now()}
+		s.seats[m.ID] = &seat{problem: m.Path + " was not given in the mount command or configuration", since: time.Now()}
 	}
 	var strays []*sighting
 	for _, at := range f.paths {
@@ -176,7 +176,7 @@ func (s *Set) expect(strays []*sighting) error {
 		case former:
 			s.opts.Log.Warnf("%s is no longer a member; leave it out of the command or configuration", at.path)
 		default:
-			return fmt.Errorf("%s, and no disk of the pool is missing; to grow the pool, mount it and run: apprfs disk add", at.problem())
+			return fmt.Errorf("%s, and no disk of the pool is missing; to grow the pool, mount it and run: apprfs disk add MOUNTPOINT DISK", at.problem())
 		}
 	}
 	return nil
@@ -261,15 +261,15 @@ func (s *Set) WhyReadOnly(force bool) string {
 	present := len(slices.DeleteFunc(slices.Clone(active), func(m Status) bool { return !m.Disk.Readable() }))
 	switch standing := s.db.Standing(); {
 	case standing == journal.Broken:
-		return "part of the journal is unreadable on every disk that is present; bring back a missing disk, or copy the files off"
+		return "part of the journal is unreadable on every disk that is present; bring back a missing disk, or copy the files off with apprfs extract"
 	case force:
 	case standing == journal.Newest && 2*present >= len(active) && 2*countRemote(active) <= len(active):
 		// A majority that is absent, or remote, may be written to by a mount that lacks this state directory.
 	case standing == journal.Outdated:
-		return "the pool was last written on disks that are missing now; bring one back, or use --force to go on without those changes"
+		return "the pool was last written on disks that are missing now; bring one back, or mount with --force to give up those changes"
 	case 2*present <= len(active):
 		return fmt.Sprintf("only %d of %d disks are present, and the others may hold newer changes; "+
-			"bring one back, or use --force if they are gone for good", present, len(active))
+			"bring them back, or mount with --force if they are gone for good", present, len(active))
 	}
 	return ""
 }

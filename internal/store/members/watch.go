@@ -144,7 +144,7 @@ func (s *Set) mendLabels() (mended int) {
 		st.relabel = false
 		s.mu.Unlock()
 		if due && m.Disk.WriteLabel(disks.Label{Format: disks.Format, Pool: s.pool, Disk: m.ID}) == nil {
-			s.opts.Log.WithField("event", "corruption").WithField("disk", m.Path).Warn("mended a damaged label")
+			s.opts.Log.WithField("event", "corruption").WithField("disk", m.Path).Warn("repaired a damaged label")
 			mended++
 		}
 	}
@@ -277,9 +277,9 @@ func (s *Set) consider(m Status, at *sighting) error {
 		return errors.New(at.problem())
 	case at.disk.Place().Bare(disks.Place{Mount: m.Mount}):
 		return fmt.Errorf("%s is an empty directory on the filesystem of %s; this disk had its own, at %s. "+
-			"Mount it, or run: apprfs disk replace", at.path, at.disk.Place().Mount, m.Mount)
+			"Mount it, or run: apprfs disk replace MOUNTPOINT OLD NEW", at.path, at.disk.Place().Mount, m.Mount)
 	case !s.writing:
-		return errors.New(at.path + " is empty, and the pool is read-only")
+		return errors.New(at.path + " is empty, and cannot be rebuilt while the pool is read-only")
 	}
 	return s.succeed(m, at, "")
 }
@@ -292,7 +292,7 @@ func (s *Set) readmit(at *sighting) error {
 	}
 	twin := s.All()[known]
 	if twin.Disk.Readable() {
-		return fmt.Errorf("%s is a clone of %s, and is left alone", at.path, twin.Path)
+		return fmt.Errorf("%s is a clone of %s, which is in use, so it is left alone", at.path, twin.Path)
 	}
 	if err := s.lock(at, twin.Disk); err != nil {
 		return err

@@ -95,7 +95,7 @@ func (j *Job) All(ctx context.Context) (report Report, err error) {
 		err = errors.Join(j.recordPlace(0), room.Commit())
 	}
 	if err == nil {
-		j.parts.Log.WithField("event", "scrub-finished").Infof("the scrub has finished; damaged shards: %d, of which mended: %d",
+		j.parts.Log.WithField("event", "scrub-finished").Infof("the scrub has finished; damaged shards: %d, of which repaired: %d",
 			report.Damaged, report.Mended)
 	}
 	return report, err
@@ -109,7 +109,7 @@ func (j *Job) scrubMetadata(ctx context.Context) (mended int, err error) {
 		}
 		copies, err := j.parts.DB.Scrub()
 		if copies > 0 {
-			j.parts.Log.WithField("event", "corruption").Warnf("damaged copies of the journal or the index were mended: %d", copies)
+			j.parts.Log.WithField("event", "corruption").Warnf("damaged copies of the journal or the index were repaired: %d", copies)
 		}
 		mended += copies + j.parts.ScrubLabels()
 		return err

@@ -1,6 +1,6 @@
 package redraw
 
-// Weights of the error models. They were chosen by trial on the clips of docs/restore.md, where halving or
+// Weights of the error models. They were chosen by trial on the clips of docs/benchmarks.md, where halving or
 // doubling any one of the first four moved the mean result by about a tenth of a decibel or less.
 const (
 	textureWeight = 0.2   // how much mismatch a patch's texture excuses
