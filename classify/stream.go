@@ -13,7 +13,7 @@ type stream struct {
 	codec bitstream.Codec
 	// from is the file offset of the first byte that an earlier scan has not made into a frame.
 	from int64
-	// strict keeps frames key that hold bytes no encoder writes, where no container vouches for them.
+	// strict keeps frames key that hold bytes no encoder writes, where no container says where they end.
 	strict bool
 
 	data     []byte         // since the start of the frame in progress

@@ -18,7 +18,7 @@ func indexDir(o Options) string  { return filepath.Join(o.StateDir, "index") }
 func sealPath(o Options) string  { return filepath.Join(o.StateDir, "index.seal") }
 func epochPath(o Options) string { return filepath.Join(o.StateDir, "epoch") }
 
-// seal vouches for an index that was closed cleanly. Badger cannot be relied on to notice damage to its files.
+// seal records the files of an index that was closed cleanly. Badger cannot be relied on to notice damage to its files.
 type seal struct {
 	Tip   file
 	Files map[string]uint64

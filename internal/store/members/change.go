@@ -21,7 +21,7 @@ const (
 
 // enrol makes an empty disk a member. The journal names it before it is labelled: a crash in between leaves a
 // missing member with an empty directory at its path, which is taken on like any replacement.
-func (s *Set) enrol(at *sighting, slot int, edit func(all []meta.Member, added *meta.Member)) error {
+func (s *Set) enrol(at *probe, slot int, edit func(all []meta.Member, added *meta.Member)) error {
 	if err := s.lock(at, nil); err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (s *Set) enrol(at *sighting, slot int, edit func(all []meta.Member, added *
 }
 
 // label finishes an enrolment, unless saving it has failed.
-func (s *Set) label(at *sighting, id disks.ID, unsaved error) error {
+func (s *Set) label(at *probe, id disks.ID, unsaved error) error {
 	err := unsaved
 	if err == nil {
 		err = at.brand(s.pool, id)
@@ -60,7 +60,7 @@ func (s *Set) label(at *sighting, id disks.ID, unsaved error) error {
 }
 
 // succeed makes an empty disk the replacement of old.
-func (s *Set) succeed(old Status, at *sighting, domain string) error {
+func (s *Set) succeed(old Status, at *probe, domain string) error {
 	s.mu.Lock()
 	again := s.seats[old.ID].unlabelled && old.Path == at.path
 	s.mu.Unlock()
@@ -97,7 +97,7 @@ func (s *Set) Member(path string) (Status, error) {
 }
 
 // blank opens a path that is to become a member, making its directory if need be.
-func (s *Set) blank(path string, replacing disks.ID) (*sighting, error) {
+func (s *Set) blank(path string, replacing disks.ID) (*probe, error) {
 	paths := []string{path}
 	for _, m := range s.All() {
 		switch {

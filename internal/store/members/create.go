@@ -70,7 +70,7 @@ func (f *Found) Unlabel() {
 	}
 }
 
-func newMember(others []meta.Member, slot int, at *sighting) meta.Member {
+func newMember(others []meta.Member, slot int, at *probe) meta.Member {
 	for {
 		id := disks.ID(mathrand.Uint32())
 		if !slices.ContainsFunc(others, func(m meta.Member) bool { return m.ID == id }) {
@@ -79,7 +79,7 @@ func newMember(others []meta.Member, slot int, at *sighting) meta.Member {
 	}
 }
 
-func (s *sighting) brand(pool disks.PoolID, id disks.ID) error {
+func (s *probe) brand(pool disks.PoolID, id disks.ID) error {
 	s.label, s.disk.ID = disks.Label{Format: disks.Format, Pool: pool, Disk: id}, id
 	s.err, s.sound = nil, true
 	if err := s.disk.WriteLabel(s.label); err != nil {

@@ -38,8 +38,8 @@ func (e InUseError) Error() string {
 	return fmt.Sprintf("this pool is already mounted: %s is in use by another apprfs process. Unmount it first", e.Path)
 }
 
-// sighting is what is at one path.
-type sighting struct {
+// probe is what a look at one path has found.
+type probe struct {
 	path  string
 	disk  *disks.Disk // nil if the path could not be opened
 	label disks.Label
@@ -51,8 +51,8 @@ type sighting struct {
 	opening atomic.Bool
 }
 
-func (o Options) look(path string, create bool) *sighting {
-	s := &sighting{path: path, when: time.Now()}
+func (o Options) look(path string, create bool) *probe {
+	s := &probe{path: path, when: time.Now()}
 	open := func(path string, create bool) (disks.Backend, error) {
 		s.opening.Store(true)
 		defer s.opening.Store(false)
@@ -66,20 +66,20 @@ func (o Options) look(path string, create bool) *sighting {
 	return s
 }
 
-func (s *sighting) empty() bool  { return errors.Is(s.err, disks.ErrEmpty) }
-func (s *sighting) absent() bool { return s.disk == nil && errors.Is(s.err, fs.ErrNotExist) }
+func (s *probe) empty() bool  { return errors.Is(s.err, disks.ErrEmpty) }
+func (s *probe) absent() bool { return s.disk == nil && errors.Is(s.err, fs.ErrNotExist) }
 
 // hangs reports whether a call that timed out has still not returned.
-func (s *sighting) hangs() bool { return s.opening.Load() || s.disk != nil && s.disk.Stalled() }
+func (s *probe) hangs() bool { return s.opening.Load() || s.disk != nil && s.disk.Stalled() }
 
-func (s *sighting) close() {
+func (s *probe) close() {
 	if s.disk != nil {
 		s.disk.Close()
 	}
 }
 
 // problem says why the path is no disk of the pool.
-func (s *sighting) problem() string {
+func (s *probe) problem() string {
 	switch {
 	case s.err == nil:
 		return s.path + " belongs to another pool"
@@ -92,7 +92,7 @@ func (s *sighting) problem() string {
 }
 
 // unfit says why the path cannot become a disk.
-func (s *sighting) unfit(advice string) error {
+func (s *probe) unfit(advice string) error {
 	if disks.IsRemote(s.path) && s.err != nil && !errors.Is(s.err, disks.ErrOtherData) {
 		return errors.New(s.problem()) // it has advice of its own
 	}
@@ -104,7 +104,7 @@ type Found struct {
 	// Pool is the pool that most labels name, or "" if no path has a label.
 	Pool  disks.PoolID
 	opts  Options
-	paths []*sighting
+	paths []*probe
 }
 
 // Find reads the labels at resolved paths and locks the pool's disks. It changes nothing.
@@ -115,7 +115,7 @@ func Find(paths []string, opts Options) (*Found, error) {
 	if err := disks.CheckApart(paths); err != nil {
 		return nil, err
 	}
-	f := &Found{opts: opts, paths: make([]*sighting, len(paths))}
+	f := &Found{opts: opts, paths: make([]*probe, len(paths))}
 	var wg sync.WaitGroup
 	for i, path := range paths {
 		wg.Go(func() { f.paths[i] = opts.look(path, false) })
@@ -147,7 +147,7 @@ func (f *Found) settleOnPool() error {
 		}
 	}
 	for i, s := range ours {
-		if twin := slices.IndexFunc(ours[:i], func(o *sighting) bool { return o.disk.ID == s.disk.ID }); twin >= 0 {
+		if twin := slices.IndexFunc(ours[:i], func(o *probe) bool { return o.disk.ID == s.disk.ID }); twin >= 0 {
 			return fmt.Errorf("%s and %s have the same label, so one is a clone of the other; give only one of them, the one that was in use last",
 				ours[twin].path, s.path)
 		}
@@ -155,10 +155,10 @@ func (f *Found) settleOnPool() error {
 	return f.opts.lockAll(ours)
 }
 
-func (f *Found) isOurs(s *sighting) bool { return s.err == nil && s.label.Pool == f.Pool }
+func (f *Found) isOurs(s *probe) bool { return s.err == nil && s.label.Pool == f.Pool }
 
-func (f *Found) ours() []*sighting {
-	return slices.DeleteFunc(slices.Clone(f.paths), func(s *sighting) bool { return !f.isOurs(s) })
+func (f *Found) ours() []*probe {
+	return slices.DeleteFunc(slices.Clone(f.paths), func(s *probe) bool { return !f.isOurs(s) })
 }
 
 // Disks returns those that carry the pool's label.

@@ -10,7 +10,7 @@ import (
 )
 
 // lock claims a disk. was is what the disk was before it went missing, or nil.
-func (o Options) lock(at *sighting, was *disks.Disk) error {
+func (o Options) lock(at *probe, was *disks.Disk) error {
 	if o.ReadOnly && at.disk.Remote() {
 		return nil
 	}
@@ -29,8 +29,8 @@ func (o Options) lock(at *sighting, was *disks.Disk) error {
 
 // lockAll claims the local disks, and then all the remote ones at once, since each may wait for a writer that
 // has died. One that cannot be leased counts as missing, unless none is left.
-func (o Options) lockAll(all []*sighting) error {
-	var remote []*sighting
+func (o Options) lockAll(all []*probe) error {
+	var remote []*probe
 	for _, at := range all {
 		if at.disk.Remote() {
 			remote = append(remote, at)
@@ -39,7 +39,7 @@ func (o Options) lockAll(all []*sighting) error {
 		}
 	}
 	type outcome struct {
-		at  *sighting
+		at  *probe
 		err error
 	}
 	outcomes := make(chan outcome, len(remote))
@@ -61,7 +61,7 @@ func (o Options) lockAll(all []*sighting) error {
 	return nil
 }
 
-func (s *Set) lock(at *sighting, was *disks.Disk) error {
+func (s *Set) lock(at *probe, was *disks.Disk) error {
 	err := s.opts.lock(at, was)
 	if errors.Is(err, disks.ErrDeposed) && was != nil && s.unrivalled() {
 		err = s.opts.lock(at, nil) // it was taken by a mount that was then refused

@@ -43,7 +43,7 @@ func (s *Set) checkOutside(path string) error {
 
 // probeOutside refuses an empty disk that leads back into the pool by a way that the mount table does not show,
 // such as mergerfs or NFS. It writes a file there, and looks whether that turns up in the pool.
-func (s *Set) probeOutside(at *sighting) error {
+func (s *Set) probeOutside(at *probe) error {
 	const name = "apprfs.label" + disks.Unfinished // a leftover of this name does not make a directory non-empty
 	if at.disk.Remote() {
 		return nil

@@ -63,7 +63,7 @@ type seat struct {
 	// enrolling is set from when the journal names a new member until it has a label.
 	enrolling bool
 	// The last look at path, if it timed out, and how many have in a row.
-	hung      *sighting
+	hung      *probe
 	hangs     int
 	notBefore time.Time
 }
@@ -94,7 +94,7 @@ func Match(f *Found, db *meta.DB, store *stripe.Store, host Host) (*Set, error) 
 	for _, m := range s.members {
 		s.seats[m.ID] = &seat{problem: m.Path + " was not given in the mount command or configuration", since: time.Now()}
 	}
-	var strays []*sighting
+	var strays []*probe
 	for _, at := range f.paths {
 		if f.isOurs(at) && s.seats[at.disk.ID] != nil {
 			s.seat(at)
@@ -116,7 +116,7 @@ func Match(f *Found, db *meta.DB, store *stripe.Store, host Host) (*Set, error) 
 }
 
 // seat puts a labelled disk in its member's place.
-func (s *Set) seat(at *sighting) {
+func (s *Set) seat(at *probe) {
 	s.mu.Lock()
 	taken := &seat{path: at.path, disk: at.disk, relabel: !at.sound}
 	if before := s.seats[at.disk.ID]; before.disk != nil {
@@ -139,7 +139,7 @@ func (s *Set) seat(at *sighting) {
 		s.mu.Lock()
 		if st := s.seats[at.disk.ID]; st.disk == at.disk {
 			st.noteFailure()
-			st.hung, st.hangs = &sighting{disk: at.disk, when: time.Now()}, 1
+			st.hung, st.hangs = &probe{disk: at.disk, when: time.Now()}, 1
 		}
 		s.mu.Unlock()
 		s.opts.Log.WithError(at.disk.Fault()).WithFields(logrus.Fields{"event": "disk-failed", "disk": at.path}).Error("a disk has failed")
@@ -148,8 +148,8 @@ func (s *Set) seat(at *sighting) {
 }
 
 // expect assigns the paths that hold no member to the members that were not found, their own paths first.
-func (s *Set) expect(strays []*sighting) error {
-	take := func(at *sighting, fits func(meta.Member) bool) bool {
+func (s *Set) expect(strays []*probe) error {
+	take := func(at *probe, fits func(meta.Member) bool) bool {
 		for _, m := range s.members {
 			if st := s.seats[m.ID]; m.Role != meta.Retired && st.path == "" && fits(m) {
 				st.path, st.problem = at.path, at.problem()
@@ -159,7 +159,7 @@ func (s *Set) expect(strays []*sighting) error {
 		}
 		return false
 	}
-	strays = slices.DeleteFunc(strays, func(at *sighting) bool {
+	strays = slices.DeleteFunc(strays, func(at *probe) bool {
 		return take(at, func(m meta.Member) bool { return disks.Same(m.Path, at.path) })
 	})
 	for _, at := range strays {

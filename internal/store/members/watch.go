@@ -244,7 +244,7 @@ func (s *Set) lookForAbsent() {
 	}
 }
 
-func (st *seat) noteLook(at *sighting) {
+func (st *seat) noteLook(at *probe) {
 	// A store that hangs costs no thread, but each look at it holds up those at the others.
 	if disks.IsRemote(at.path) && at.took > 2*time.Second {
 		st.notBefore = time.Now().Add(2 * at.took)
@@ -262,7 +262,7 @@ func (st *seat) resting(deadline time.Duration) bool {
 }
 
 // consider takes on what is at a missing member's path, or says why not.
-func (s *Set) consider(m Status, at *sighting) error {
+func (s *Set) consider(m Status, at *probe) error {
 	if at.disk.Readable() {
 		if err := s.checkOutside(at.path); err != nil {
 			return err
@@ -285,7 +285,7 @@ func (s *Set) consider(m Status, at *sighting) error {
 }
 
 // readmit takes back a disk with this pool's label.
-func (s *Set) readmit(at *sighting) error {
+func (s *Set) readmit(at *probe) error {
 	known := slices.IndexFunc(s.All(), func(m Status) bool { return m.ID == at.disk.ID })
 	if known < 0 {
 		return notAMember(at.path)

@@ -32,7 +32,7 @@ type Sketch struct {
 	// Sum is the CRC-32C of the video's bytes below End.
 	End int64
 	Sum uint32
-	// Low is the lowest offset that has been queued for sorting since the sketch was last worked on. That may
+	// Low is the lowest offset that has been queued for retiering since the sketch was last worked on. That may
 	// have been an edit or only a change of tier, so it sets Doubt, which lasts until Sum has been compared.
 	Low   int64
 	Doubt bool

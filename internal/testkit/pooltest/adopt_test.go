@@ -8,6 +8,8 @@ import (
 	"math/rand/v2"
 	"testing"
 	"testing/iotest"
+
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 func TestAdoptingIsAllOrNothing(t *testing.T) {
@@ -35,4 +37,27 @@ func TestAdoptingIsAllOrNothing(t *testing.T) {
 	moments := record(r.Rack, func() promise { return either }, func() { r.Must(adopt(t.Context(), bytes.NewReader(adopted))) })
 	moments[len(moments)-1].promise.states = []files{{"a": adopted}}
 	r.Must(walk(r, moments, rand.New(rand.NewPCG(3, 3))))
+}
+
+func TestADirectoryCountsItsNamesThroughAnAdoption(t *testing.T) {
+	r := New(t, workloadDisks, 64<<20).Open()
+	r.Write("dir/a", Noise(1, 1000))
+	of, err := r.Pool.Playback.Fingerprint(r.Ino("dir/a"))
+	r.Must(err)
+	_, err = r.Pool.Adopt(t.Context(), r.Ino("dir/a"), of, bytes.NewReader(Noise(2, 1000)))
+	r.Must(err)
+	if dir, err := r.Find("dir"); err != nil || dir.Size != 1 {
+		t.Fatalf("the directory is %+v (%v)", dir, err)
+	}
+	// An older release left the count one too low, and so below zero once the file was deleted.
+	dir := r.Ino("dir")
+	r.Remove("dir/a")
+	r.Must(r.Pool.Commits.Update(func(tx *meta.Tx) error {
+		n := tx.NeedInode(dir)
+		n.Size = -1
+		tx.PutInode(n)
+		return nil
+	}))
+	r.Reopen()
+	r.Write("dir/b", Noise(3, 1000))
 }

@@ -29,7 +29,7 @@ func TestVideoUnderALoweredParityLandsAtThePools(t *testing.T) {
 	}
 }
 
-func TestDisksLostUnderAFlightAreConcealed(t *testing.T) {
+func TestDisksLostUnderAPendingStripeAreConcealed(t *testing.T) {
 	t.Parallel()
 	data := films(t, 2, "a.mkv")["a.mkv"]
 	synctest.Test(t, func(t *testing.T) { wantConcealedAfterLoss(t, data) })

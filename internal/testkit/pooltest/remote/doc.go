@@ -1,0 +1,2 @@
+// Package remote tests a pool in process, on mock object stores.
+package remote
