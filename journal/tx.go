@@ -45,7 +45,7 @@ func (j *Journal) Update(fn func(*Tx) error) error {
 	})
 }
 
-// Exclusively runs fn with no transaction under way, for callers that guard state of their own by the same lock.
+// Exclusively runs fn with no transaction under way.
 func (j *Journal) Exclusively(fn func()) {
 	j.mu.Lock()
 	defer j.mu.Unlock()

@@ -1,4 +1,5 @@
 // Package buffer recycles the large, page-aligned buffers of the data path.
+// It also holds runs of bytes in them, and does no I/O.
 package buffer
 
 import (

@@ -1,4 +1,5 @@
 // Package caller tells which program is behind a FUSE request, for the promises that Linux does not pass on.
+// It only reads /proc.
 package caller
 
 import (

@@ -1,4 +1,4 @@
-// Package wire reads and writes the varints and byte strings that every stored record is made of.
+// Package wire reads and writes the varints and byte strings that every stored record is made of. It does no I/O.
 package wire
 
 import (

@@ -1,4 +1,4 @@
-// Package alert tells a pool's owner what has happened, through a program or a webhook.
+// Package alert tells a pool's owner what has happened, through a program or a webhook. It touches nothing of the pool.
 package alert
 
 import (

@@ -1,4 +1,5 @@
 // Package config reads a pool's TOML file. Its keys are the flags of a command, so the two cannot drift apart.
+// It reads that file and nothing else.
 package config
 
 import (

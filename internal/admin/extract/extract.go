@@ -1,4 +1,4 @@
-// Package extract copies the files of a pool into a directory, without FUSE.
+// Package extract copies the files of a pool into a directory, without FUSE. It only reads the pool.
 package extract
 
 import (

@@ -1,4 +1,4 @@
-// Package logs keeps the daemon's log readable and bounded, whatever the users of a pool do.
+// Package logs keeps the daemon's log readable and bounded, whatever the users of a pool do. It writes only the log.
 package logs
 
 import (

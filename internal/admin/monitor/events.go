@@ -1,4 +1,5 @@
 // Package monitor watches a mounted pool for its owner: it raises events, and serves metrics and a status page.
+// It changes nothing.
 package monitor
 
 import (

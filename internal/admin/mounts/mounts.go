@@ -1,4 +1,4 @@
-// Package mounts finds apprfs mounts in the kernel's table, and takes them down.
+// Package mounts finds apprfs mounts in the kernel's table, and takes them down. It touches no disk.
 package mounts
 
 import (

@@ -1,4 +1,4 @@
-// Package text keeps names, which may be any bytes, from acting as anything but text.
+// Package text keeps names, which may be any bytes, from acting as anything but text. It does no I/O.
 package text
 
 import (

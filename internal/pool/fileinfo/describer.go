@@ -147,7 +147,7 @@ func (d *Describer) count(info *Info, in meta.Stripe, bytes, stripeBytes int64) 
 func (d *Describer) addSketch(ino meta.Ino, info *Info) (err error) {
 	info.Sketch, err = meta.Read(d.parts.DB, func(tx *meta.Tx) *SketchInfo {
 		sketch := &SketchInfo{State: Waiting}
-		if record := tx.Sketch(ino); record != nil && !tx.SketchDue(ino) {
+		if record := tx.Sketch(ino); record != nil && !tx.SketchQueued(ino) {
 			sketch.State = Ready
 			if record.Omitted != "" {
 				sketch.State, sketch.Reason = Omitted, record.Omitted

@@ -1,5 +1,5 @@
 // Package members decides which of the paths given to a pool are its disks, and follows them as they go,
-// return, and are replaced, added or removed.
+// return, and are replaced, added or removed. It writes their labels, and the list of members in the metadata.
 package members
 
 import (

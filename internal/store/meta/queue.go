@@ -86,7 +86,7 @@ func (tx *Tx) Video(n *Inode) *Video {
 // The caller puts n.
 func (tx *Tx) SetVideo(n *Inode, v *Video) {
 	if v != nil && v.Reason == "" {
-		tx.SetSketchDue(n.Ino, true)
+		tx.SetSketchQueued(n.Ino, true)
 	} else if n.Flags&HasVideo != 0 {
 		tx.deleteSketch(n.Ino)
 	}

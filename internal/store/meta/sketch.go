@@ -104,7 +104,7 @@ func (tx *Tx) EmptySketch(ino Ino) {
 }
 
 func (tx *Tx) deleteSketch(ino Ino) {
-	tx.SetSketchDue(ino, false)
+	tx.SetSketchQueued(ino, false)
 	if tx.Sketch(ino) != nil {
 		tx.EmptySketch(ino)
 		tx.kv.Delete(key(sketchKind, uint64(ino)))
@@ -121,12 +121,12 @@ func (tx *Tx) ShareSketch(source, clone Ino) {
 	}
 }
 
-// SketchDue reports whether a video's sketch has to be made or looked at again.
-func (tx *Tx) SketchDue(ino Ino) bool { return tx.kv.Get(key(sketchQueueKind, uint64(ino))) != nil }
+// SketchQueued reports whether a video's sketch has to be made or looked at again.
+func (tx *Tx) SketchQueued(ino Ino) bool { return tx.kv.Get(key(sketchQueueKind, uint64(ino))) != nil }
 
-// SetSketchDue puts a video in the queue for sketching, or takes it out.
-func (tx *Tx) SetSketchDue(ino Ino, due bool) {
-	if tx.SketchDue(ino) == due {
+// SetSketchQueued puts a video in the queue for sketching, or takes it out.
+func (tx *Tx) SetSketchQueued(ino Ino, due bool) {
+	if tx.SketchQueued(ino) == due {
 		return
 	}
 	totals := tx.SketchTotals()
@@ -140,8 +140,8 @@ func (tx *Tx) SetSketchDue(ino Ino, due bool) {
 	tx.putSketchTotals(totals)
 }
 
-// SketchesDue lists up to limit videos of the queue, from an inode on.
-func (tx *Tx) SketchesDue(from Ino, limit int) []Ino {
+// QueuedSketches lists up to limit videos of the queue, from an inode on.
+func (tx *Tx) QueuedSketches(from Ino, limit int) []Ino {
 	return numbers(tx, sketchQueueKind, from, limit)
 }
 

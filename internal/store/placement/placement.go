@@ -1,4 +1,4 @@
-// Package placement chooses the disks for a stripe, by their room, load and failure domains.
+// Package placement chooses the disks for a stripe, by their room, load and failure domains. It only measures them.
 package placement
 
 import (

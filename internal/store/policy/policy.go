@@ -1,4 +1,5 @@
 // Package policy is the language in which owners say what is precious, and the rules by which it is inherited.
+// It does no I/O.
 package policy
 
 import (

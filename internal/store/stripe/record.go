@@ -2,7 +2,7 @@
 // through missing disks and bad blocks.
 //
 // Files refer to a stripe by its ID and an offset into its bytes, so its shards can be rebuilt, moved or coded
-// anew without touching any file.
+// anew without touching any file. The package knows no files, and touches only the shards on the disks.
 package stripe
 
 import (

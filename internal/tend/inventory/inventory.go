@@ -96,8 +96,8 @@ func (v *Inventory) mayGoOn() bool {
 	return v.life.Err() == nil && v.parts.Store.FlawedCount() < maxFlawed
 }
 
-// Due reports whether a search would get anywhere.
-func (v *Inventory) Due() bool {
+// HasWork reports whether a search would get anywhere.
+func (v *Inventory) HasWork() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return len(v.pending()) > 0 && v.mayGoOn()

@@ -24,7 +24,7 @@ func TestAMissingShardIsFoundWithoutReadingAny(t *testing.T) {
 	defer b.Rack.SetHook(nil)
 	v := inventory.New(b.Context(), inventory.Parts{DB: b.DB, Store: b.Store, Members: b, Log: b.Log})
 	b.Must(v.Finish(b.Context()))
-	if flawed := b.Store.Flawed(); !slices.Equal(flawed, []stripe.ID{lacking.ID}) || v.Due() || v.Unchecked() > 0 {
+	if flawed := b.Store.Flawed(); !slices.Equal(flawed, []stripe.ID{lacking.ID}) || v.HasWork() || v.Unchecked() > 0 {
 		t.Errorf("flawed: %v; disks to go: %d", flawed, v.Unchecked())
 	}
 }

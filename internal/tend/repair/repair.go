@@ -45,7 +45,7 @@ type Members interface {
 
 // Inventory finds the shards that present disks lack. It pauses when repair falls behind.
 type Inventory interface {
-	Due() bool
+	HasWork() bool
 	Finish(context.Context) error
 }
 
@@ -105,7 +105,7 @@ func (j *Job) Settle(ctx context.Context) error {
 			return err
 		}
 		err := j.OutlastHangs(ctx, func() error { return j.run(ctx, true) })
-		if err != nil || !j.parts.Inventory.Due() {
+		if err != nil || !j.parts.Inventory.HasWork() {
 			return err
 		}
 	}

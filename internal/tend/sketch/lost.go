@@ -73,7 +73,7 @@ func (l *Lost) dropIfLost(ino meta.Ino) error {
 	return l.parts.Scheduler.Room.Update(func(tx *meta.Tx) error {
 		if tx.SketchSize(ino) > 0 {
 			tx.EmptySketch(ino)
-			tx.SetSketchDue(ino, true)
+			tx.SetSketchQueued(ino, true)
 		}
 		return nil
 	})

@@ -80,7 +80,7 @@ func (j *Job) sketchAll(ctx context.Context, idle bool) (err error) {
 		}
 	}()
 	for from := meta.Ino(0); ; {
-		queued, err := meta.Read(j.parts.DB, func(tx *meta.Tx) []meta.Ino { return tx.SketchesDue(from, batch) })
+		queued, err := meta.Read(j.parts.DB, func(tx *meta.Tx) []meta.Ino { return tx.QueuedSketches(from, batch) })
 		if err != nil || len(queued) == 0 {
 			return err
 		}
@@ -151,7 +151,7 @@ func (j *Job) Report() (Report, error) {
 		j.mu.Lock()
 		defer j.mu.Unlock()
 		for ino := range j.failed {
-			if tx.SketchDue(ino) {
+			if tx.SketchQueued(ino) {
 				report.Failed++
 			}
 		}

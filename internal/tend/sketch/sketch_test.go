@@ -18,7 +18,7 @@ func TestALostSketchOfAnExactVideoIsQueuedAgain(t *testing.T) {
 	piece := m.Append(meta.Class{Tier: meta.Key, Pinned: true}, storetest.Noise(1, 1000)) // with no parity
 	m.Then(func(tx *meta.Tx) {
 		tx.ExtendSketch(ino, meta.Extent{Len: piece.Len, Kind: meta.Plain, Data: piece})
-		tx.SetSketchDue(ino, false)
+		tx.SetSketchQueued(ino, false)
 	})
 	b.Must(m.Flush())
 	runner := ffmpeg.New(b.DB, b.Files, 0)

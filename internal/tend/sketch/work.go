@@ -94,7 +94,7 @@ func (w *work) saveIfDue() error {
 // load reads the video's records, and reports whether nothing but an append waits to be moved to its tiers.
 func (w *work) load(tx *meta.Tx) bool {
 	n := tx.Inode(w.ino)
-	if n == nil || n.Links == 0 || !tx.SketchDue(w.ino) {
+	if n == nil || n.Links == 0 || !tx.SketchQueued(w.ino) {
 		return false
 	}
 	w.video, w.size, w.stored = *tx.Video(n), n.Mapped, tx.SketchSize(w.ino)
@@ -303,7 +303,7 @@ func (w *work) finish(omitted string) error {
 			tx.EmptySketch(w.ino)
 		}
 		tx.PutSketch(w.ino, record)
-		tx.SetSketchDue(w.ino, tx.Video(tx.NeedInode(w.ino)).End != w.video.End)
+		tx.SetSketchQueued(w.ino, tx.Video(tx.NeedInode(w.ino)).End != w.video.End)
 	})
 	return nil
 }

@@ -25,6 +25,7 @@ func TestAMuchUsedFileIsHeatedOnceTheDisksAreAwake(t *testing.T) {
 		used, _ = b.Put(fmt.Sprint(i), storetest.Noise(1, 1000))
 	}
 	for range 20 {
+		now = now.Add(time.Minute)
 		uses.Open(heat.ID(used), false).End()
 	}
 	heated := func(err error) bool {

@@ -1,5 +1,5 @@
 // Package bitstream parses the headers of coded video, and writes the pictures that say "nothing
-// changed". The two belong together: a frame may be split off only if its stand-in is sure to fit.
+// changed". The two belong together: a frame may be split off only if its stand-in is sure to fit. It does no I/O.
 package bitstream
 
 // Codec names a video coding format. The values are disk format.

@@ -1,5 +1,6 @@
 // Package conceal puts valid stand-in frames, of the same size, in place of a video's lost frames.
 // A stand-in depends only on its frame and on what is lost, never on how reads or windows are cut.
+// It reads only through the Source that it is given.
 package conceal
 
 import (

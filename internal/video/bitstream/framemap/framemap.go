@@ -1,5 +1,5 @@
 // Package framemap is the form in which classify hands frames to the disk and to conceal.
-// docs/video.md specifies its encoding.
+// docs/video.md specifies its encoding. It does no I/O.
 package framemap
 
 import (
