@@ -37,8 +37,10 @@ func walkAVI(s *scan) {
 		if !ok {
 			break
 		}
-		if off = next; jump && w.inMovie {
-			off, jump = max(off, s.saved(0)), false
+		off = next
+		if jump && w.inMovie {
+			off = max(off, s.saved(0))
+			jump = false
 			for i := range w.streams {
 				w.streams[i].chunks = s.saved(1 + i)
 			}
@@ -98,7 +100,8 @@ func (w *aviWalker) describe(id string, body int64, size int) {
 		var st aviStream
 		if b := w.in.peek(body, min(size, 28)); len(b) == 28 {
 			st.isVideo = string(b[:4]) == "vids"
-			st.scale, st.rate = int64(binary.LittleEndian.Uint32(b[20:])), int64(binary.LittleEndian.Uint32(b[24:]))
+			st.scale = int64(binary.LittleEndian.Uint32(b[20:]))
+			st.rate = int64(binary.LittleEndian.Uint32(b[24:]))
 		}
 		w.streams = append(w.streams, st)
 	case id == "strf" && last >= 0 && w.streams[last].isVideo:

@@ -120,12 +120,19 @@ func readWithin(r *wire.Reader, low, high int64) int64 {
 }
 
 func (t *track) readState(r *wire.Reader, end int64) {
-	t.frames, t.inter, t.stranded = readWithin(r, 0, end), readWithin(r, 0, end), r.Int()
-	t.last, t.step = readTime(r), readTime(r)
+	t.frames = readWithin(r, 0, end)
+	t.inter = readWithin(r, 0, end)
+	t.stranded = r.Int()
+	t.last = readTime(r)
+	t.step = readTime(r)
 	g := &t.group
-	g.frames, g.time, g.start = readWithin(r, 0, t.frames), readTime(r), readWithin(r, 0, end)
+	g.frames = readWithin(r, 0, t.frames)
+	g.time = readTime(r)
+	g.start = readWithin(r, 0, end)
 	g.anchor = framemap.Range{Off: readWithin(r, 0, end), End: readWithin(r, 0, end)}
-	t.field, g.open, g.irregular = wire.Read[fieldState](r), r.Bool(), r.Bool()
+	t.field = wire.Read[fieldState](r)
+	g.open = r.Bool()
+	g.irregular = r.Bool()
 	if t.frames == 0 && (g.open || t.field != noField) || g.anchor.End > 0 && (g.start == 0 || g.anchor.Off < g.start) {
 		r.Fail()
 	}

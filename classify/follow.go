@@ -64,7 +64,8 @@ func Follow(r io.ReaderAt, from Bookmark) *Follower {
 			return
 		}
 		f.scan = resume(in, format.name, from)
-		if format.walk(f.scan); f.scan.refusal == "" {
+		format.walk(f.scan)
+		if f.scan.refusal == "" {
 			in.finalSize()
 		}
 		f.result = f.scan.finish()
@@ -76,7 +77,8 @@ func Follow(r io.ReaderAt, from Bookmark) *Follower {
 // then, and are not kept. Feed fails if the scan is over, or would hold more than memory bytes.
 func (f *Follower) Feed(size int64, fresh []byte, memory int64) error {
 	old := f.in.size
-	if f.in.size, f.in.fresh, f.in.limit = size, fresh, memory; f.scan != nil {
+	f.in.size, f.in.fresh, f.in.limit = size, fresh, memory
+	if f.scan != nil {
 		f.scan.grow(old)
 	}
 	f.walk()
@@ -153,7 +155,8 @@ func (f *Follower) Window(span Span) *Window {
 		groups = slices.Delete(groups, 0, passed)
 		s.m.tracks[i] = groups
 		if open := t.draft(span); open.data != nil {
-			groups, t.lent = append(slices.Clip(groups), open), true
+			groups = append(slices.Clip(groups), open)
+			t.lent = true
 		}
 		known.tracks = append(known.tracks, groups)
 	}
@@ -166,7 +169,8 @@ func (t *track) draft(span Span) storedGroup {
 		return storedGroup{}
 	}
 	copied, next := *t, micros(-framemap.MaxTime)
-	if copied.pending = slices.Clone(t.pending); t.held != nil {
+	copied.pending = slices.Clone(t.pending)
+	if t.held != nil {
 		next = *t.held
 	}
 	return copied.encode(next)

@@ -78,7 +78,8 @@ func (h *h264Parser) parse(s sample, p *picture) bool {
 			h.learn(n.head(s, maxSet))
 		case bitstream.H264SEI:
 			if frames, found := bitstream.H264Recovery(head); found {
-				recovery, p.refresh = true, frames > 0
+				recovery = true
+				p.refresh = frames > 0
 			}
 		case bitstream.H264IDR:
 			p.entry = closedEntry
@@ -90,7 +91,8 @@ func (h *h264Parser) parse(s sample, p *picture) bool {
 			p.present, understood = true, false
 		}
 	}
-	if p.intra = p.entry == closedEntry; understood && p.present {
+	p.intra = p.entry == closedEntry
+	if understood && p.present {
 		h.describe(p)
 	}
 	if recovery {
@@ -106,7 +108,8 @@ func (h *h264Parser) addSlice(n nal, head []byte, p *picture) bool {
 	var pps paramSet[bitstream.H264PPS]
 	var sps paramSet[bitstream.H264SPS]
 	header, ok := bitstream.ParseH264Header(head, func(id int) (*bitstream.H264SPS, *bitstream.H264PPS) {
-		if pps = h.pps[id]; pps.parsed != nil {
+		pps = h.pps[id]
+		if pps.parsed != nil {
 			sps = h.sps[pps.parsed.SPS]
 		}
 		return sps.parsed, pps.parsed
@@ -146,10 +149,12 @@ func (h *h264Parser) describe(p *picture) {
 			p.units = append(p.units, u)
 		}
 	}
-	if p.intra = p.intra || intra; intra && p.entry == noEntry && h.slices[0].Forgets && p.reference {
+	p.intra = p.intra || intra
+	if intra && p.entry == noEntry && h.slices[0].Forgets && p.reference {
 		p.entry = openEntry
 	}
-	p.early, p.field = h.slices[0].Type == bitstream.SliceB, h.slices[0].Field && pictures == 1
+	p.early = h.slices[0].Type == bitstream.SliceB
+	p.field = h.slices[0].Field && pictures == 1
 	if !ordered {
 		p.units = p.units[:0]
 	}

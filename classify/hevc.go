@@ -97,12 +97,14 @@ func (h *hevcParser) firstSlice(n nal, head []byte, size int, p *picture) int {
 	var pps paramSet[bitstream.HEVCPPS]
 	var sps paramSet[bitstream.HEVCSPS]
 	header, ok := bitstream.ParseHEVCHeader(head, func(id int) (*bitstream.HEVCSPS, *bitstream.HEVCPPS) {
-		if pps = h.pps[id]; pps.parsed != nil {
+		pps = h.pps[id]
+		if pps.parsed != nil {
 			sps = h.sps[pps.parsed.SPS]
 		}
 		return sps.parsed, pps.parsed
 	})
-	if p.intra = ok && header.Type == bitstream.SliceI; !ok || header.Size == 0 {
+	p.intra = ok && header.Type == bitstream.SliceI
+	if !ok || header.Size == 0 {
 		return 0
 	}
 	// Even types are not referred to within their temporal layer, but may be from a higher one.
@@ -122,8 +124,10 @@ func (h *hevcParser) config(sps paramSet[bitstream.HEVCSPS], pps paramSet[bitstr
 		return c
 	}
 	c.id = -1
-	if h.scan.work -= int64(sps.parsed.Blocks()); h.scan.work >= 0 {
-		if c.body, known = bitstream.HEVCSkipBody(sps.parsed, pps.parsed); known {
+	h.scan.work -= int64(sps.parsed.Blocks())
+	if h.scan.work >= 0 {
+		c.body, known = bitstream.HEVCSkipBody(sps.parsed, pps.parsed)
+		if known {
 			c.id = h.scan.config(bitstream.Config{Codec: bitstream.HEVC, LengthSize: h.lengthSize, Sets: [][]byte{sps.raw, pps.raw}})
 		}
 	}

@@ -58,7 +58,8 @@ func sniffMatroska(head []byte) bool { return bytes.HasPrefix(head, []byte("\x1a
 // vint reads a variable-length integer without its marker, and returns its width too.
 func (c *cursor) vint() (v int64, width int) {
 	first := byte(c.uint(1))
-	if width = bits.LeadingZeros8(first) + 1; first == 0 {
+	width = bits.LeadingZeros8(first) + 1
+	if first == 0 {
 		c.short = true
 		return 0, 1
 	}
@@ -135,8 +136,11 @@ func walkMatroska(s *scan) {
 			w.seekTracks()
 		}
 		if ok && e.id == idCluster && jump {
-			if jump = false; s.saved(0) > off {
-				off, w.clusterEnd, w.clusterTime = s.saved(0), s.saved(1), s.saved(2)
+			jump = false
+			if s.saved(0) > off {
+				off = s.saved(0)
+				w.clusterEnd = s.saved(1)
+				w.clusterTime = s.saved(2)
 				continue
 			}
 		}
@@ -147,7 +151,8 @@ func walkMatroska(s *scan) {
 			s.pause(off, off, w.clusterEnd, w.clusterTime)
 			return
 		}
-		if off = e.end; e.id == idSegment || e.id == idCluster {
+		off = e.end
+		if e.id == idSegment || e.id == idCluster {
 			off = e.body
 		}
 	}
@@ -158,7 +163,8 @@ func walkMatroska(s *scan) {
 func (w *matroskaWalker) visit(off int64, e element) bool {
 	switch {
 	case e.id == idSegment && w.segmentEnd == 0:
-		if w.segment, w.segmentEnd = e.body, e.end; e.end == e.body { // a size that is to be filled in later
+		w.segment, w.segmentEnd = e.body, e.end
+		if e.end == e.body { // a size that is to be filled in later
 			w.segmentEnd = unknownEnd
 		}
 		return true
@@ -224,7 +230,8 @@ func (w *matroskaWalker) readTracks(list []byte) {
 			if id != idEncoding {
 				continue
 			}
-			if config, w.excuse = (bitstream.Config{}), reasonPacked; field(encoding, idEncryption) != nil {
+			config, w.excuse = (bitstream.Config{}), reasonPacked
+			if field(encoding, idEncryption) != nil {
 				w.excuse = reasonEncrypted
 				break
 			}

@@ -14,7 +14,8 @@ func (w *matroskaWalker) group(g element) bool {
 		if e.id == idBlock {
 			block = e
 		}
-		off, refers = e.end, refers || e.id == idReference
+		off = e.end
+		refers = refers || e.id == idReference
 	}
 	return block.id == 0 || w.block(block, !refers)
 }
@@ -50,13 +51,17 @@ func (w *matroskaWalker) block(e element, sync bool) bool {
 		if len(w.frames) == i { // frames of one size
 			w.frames = append(w.frames, (e.end-off)/int64(count))
 		}
-		if left -= w.frames[i]; w.frames[i] < 0 || left < 0 || c.short {
+		left -= w.frames[i]
+		if w.frames[i] < 0 || left < 0 || c.short {
 			return true
 		}
 	}
 	for _, size := range append(w.frames, left) {
 		t.add(sample{in: w.in, off: off, size: int(min(size, math.MaxInt32))}, when)
-		off, when.time, when.known, when.sync = off+size, when.time+t.step, t.step > 0, false
+		off += size
+		when.time += t.step
+		when.known = t.step > 0
+		when.sync = false
 	}
 	return true
 }
@@ -73,7 +78,8 @@ func laceSizes(sizes []int64, c *cursor, lacing int64, count int) []int64 {
 			}
 		case ebml:
 			var width int
-			if size, width = c.vint(); i > 0 { // a signed difference
+			size, width = c.vint()
+			if i > 0 { // a signed difference
 				size += sizes[i-1] - (1<<(7*width-1) - 1)
 			}
 		default:

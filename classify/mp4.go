@@ -36,7 +36,8 @@ func readBox(in *reader, off int64) (b fileBox, ok bool) {
 	case 0:
 		size = in.finalSize() - off
 	case 1:
-		size, b.body = c.uint(8), off+16
+		size = c.uint(8)
+		b.body = off + 16
 	}
 	b.end = off + size
 	for _, ch := range []byte(b.kind) {
@@ -78,7 +79,8 @@ func child(b []byte, path ...string) []byte {
 // fullBox opens a box that starts with a version and flags. width is that of its time fields.
 func fullBox(b []byte) (c *cursor, width int, flags int64) {
 	c = &cursor{rest: b}
-	if width = 4; c.uint(1) == 1 {
+	width = 4
+	if c.uint(1) == 1 {
 		width = 8
 	}
 	return c, width, c.uint(3)
@@ -156,7 +158,8 @@ func walkMP4(s *scan) {
 // walkAhead maps the first mdat box of a growing file as it arrives, and reports whether that went well. If the
 // index comes later, or has samples in further boxes, only a scan of the whole file can tell.
 func (w *mp4Walker) walkAhead(moov []byte, mdat fileBox) bool {
-	if w.indexed = true; moov == nil {
+	w.indexed = true
+	if moov == nil {
 		w.refuse(reasonNoIndex)
 	} else if w.data = []Span{{mdat.body, mdat.end - mdat.body}}; !w.readMovie(moov) {
 		w.refuse(reasonNoTrack)
@@ -212,7 +215,9 @@ func (w *mp4Walker) merge(sources []*sampleSource, others []Span) (stop int64, r
 		case sm.Off >= w.m.Start && !src.track.add(sm):
 			return sm.Off, reasonBadSamples
 		}
-		if end, w.walked = sm.End(), sm.End(); !w.advance(src) {
+		end = sm.End()
+		w.walked = sm.End()
+		if !w.advance(src) {
 			sources = slices.Delete(sources, first, first+1)
 		}
 	}

@@ -37,7 +37,8 @@ func (w *mp4Walker) walkFragments(off int64) {
 			w.pause(off, state...)
 			return
 		}
-		if off = b.end; b.kind == "moof" {
+		off = b.end
+		if b.kind == "moof" {
 			if off, ok = w.fragment(b); !ok {
 				w.pause(off, state...)
 				return
@@ -68,8 +69,10 @@ func (w *mp4Walker) fragment(moof fileBox) (end int64, complete bool) {
 	for _, t := range w.movie {
 		if samples := f.samples[t]; len(samples) > 0 {
 			sources = append(sources, &sampleSource{track: t, next: func() (s mp4Sample, ok bool) {
-				if ok = len(samples) > 0; ok {
-					s, samples = samples[0], samples[1:]
+				ok = len(samples) > 0
+				if ok {
+					s = samples[0]
+					samples = samples[1:]
 				}
 				return s, ok
 			}})
@@ -138,7 +141,8 @@ func (f *fragment) readRun(t *mp4Track, trun []byte, base int64, d fragmentDefau
 	if t.video != nil {
 		f.count += count
 	}
-	if f.walker.steps -= count; f.walker.steps < 0 || f.count > maxFragmentSamples || start < 0 || start > 1<<61 {
+	f.walker.steps -= count
+	if f.walker.steps < 0 || f.count > maxFragmentSamples || start < 0 || start > 1<<61 {
 		return false
 	}
 	for ; count > 0 && !c.short; count, first = count-1, nonSync {
@@ -148,7 +152,8 @@ func (f *fragment) readRun(t *mp4Track, trun []byte, base int64, d fragmentDefau
 		if t.video != nil {
 			f.samples[t] = append(f.samples[t], mp4Sample{Span{f.next, size}, time, d.entry, sync})
 		}
-		f.next, t.decoded = f.next+size, t.decoded+duration
+		f.next += size
+		t.decoded += duration
 	}
 	if t.video == nil && f.next > start {
 		f.others = append(f.others, Span{start, f.next - start})

@@ -49,7 +49,8 @@ func openTable(stbl []byte) *sampleTable {
 		times: runTable{cursor: list(child(stbl, "stts"), 8)}, reorder: runTable{cursor: list(child(stbl, "ctts"), 8)},
 	}
 	if wide := child(stbl, "co64"); wide != nil {
-		t.offsets, t.offsetWidth = list(wide, 8), 8
+		t.offsets = list(wide, 8)
+		t.offsetWidth = 8
 	}
 	if compact := child(stbl, "stz2"); compact != nil {
 		t.sizes, _, _ = fullBox(compact)
@@ -75,7 +76,8 @@ func (t *sampleTable) nextChunk() bool {
 		t.layout.take(4)
 		t.perChunk, t.entry = t.layout.uint(4), t.layout.uint(4)
 	}
-	t.off, t.inChunk = t.offsets.uint(t.offsetWidth), min(t.perChunk, t.left)
+	t.off = t.offsets.uint(t.offsetWidth)
+	t.inChunk = min(t.perChunk, t.left)
 	return true
 }
 
@@ -85,7 +87,10 @@ func (t *sampleTable) take(n int64) Span {
 	for i := n; t.fixedSize == 0 && i > 0 && !t.sizes.short; i-- {
 		s.Len += t.sizes.uint(t.sizeWidth)
 	}
-	t.off, t.inChunk, t.left, t.number = s.End(), t.inChunk-n, t.left-n, t.number+n
+	t.off = s.End()
+	t.inChunk -= n
+	t.left -= n
+	t.number += n
 	return s
 }
 
@@ -116,7 +121,8 @@ func (w *mp4Walker) walkTables() {
 	for _, t := range w.movie {
 		table := openTable(t.table)
 		if t.video != nil {
-			sources, tables[t] = append(sources, &sampleSource{track: t, next: table.next}), table
+			sources = append(sources, &sampleSource{track: t, next: table.next})
+			tables[t] = table
 			continue
 		}
 		for table.nextChunk() {
@@ -132,7 +138,8 @@ func (w *mp4Walker) walkTables() {
 				w.refuse(reasonTooLarge)
 				return
 			case chunk.Len > 0:
-				others, w.lastChunk = append(others, chunk), max(w.lastChunk, chunk.End())
+				others = append(others, chunk)
+				w.lastChunk = max(w.lastChunk, chunk.End())
 			}
 		}
 		if t.sound && table.number > 0 {
@@ -143,7 +150,8 @@ func (w *mp4Walker) walkTables() {
 		w.refuse(reason)
 	}
 	for t, table := range tables {
-		if t.decoded = table.decoded; !table.complete() {
+		t.decoded = table.decoded
+		if !table.complete() {
 			w.refuse(reasonBadIndex)
 		}
 	}

@@ -29,7 +29,8 @@ func (t *mp4Track) add(sm mp4Sample) bool {
 	}
 	if sm.entry != t.entry && len(t.entries) > 1 {
 		// Parsing a description costs time, so a file may not switch more often than its size pays for.
-		if v.scan.work -= int64(setBytes(t.entries[sm.entry-1])); v.scan.work < 0 {
+		v.scan.work -= int64(setBytes(t.entries[sm.entry-1]))
+		if v.scan.work < 0 {
 			return false
 		}
 		t.entry, v.parser = sm.entry, newParser(v.scan, t.entries[sm.entry-1])
@@ -125,7 +126,8 @@ func (w *mp4Walker) readVideo(t *mp4Track) {
 		if kind == "encv" || kind == "drmi" || child(extensions, "sinf") != nil {
 			config, w.excuse = bitstream.Config{}, reasonEncrypted
 		}
-		if usable = config.Codec.Valid() && len(t.entries) < maxUnits; !usable {
+		usable = config.Codec.Valid() && len(t.entries) < maxUnits
+		if !usable {
 			break
 		}
 		t.entries = append(t.entries, config)
@@ -169,11 +171,13 @@ func parseDescriptors(esds []byte) bitstream.Config {
 		size, found := 0, c.uint(1) == tag
 		for range 4 {
 			b := c.uint(1)
-			if size = size<<7 | int(b&127); b < 128 {
+			size = size<<7 | int(b&127)
+			if b < 128 {
 				break
 			}
 		}
-		if c.rest = c.take(size); !found {
+		c.rest = c.take(size)
+		if !found {
 			c.rest = nil
 		}
 	}

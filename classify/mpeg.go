@@ -33,15 +33,18 @@ func (h *headerCache) setHeader(i int, b []byte) {
 	for len(h.config.Sets) <= i {
 		h.config.Sets = append(h.config.Sets, nil)
 	}
-	h.config.Sets[i], h.current = bytes.Clone(b), false
+	h.config.Sets[i] = bytes.Clone(b)
+	h.current = false
 }
 
 // addUnit appends u with the current configuration.
 func (h *headerCache) addUnit(p *picture, u framemap.Unit) {
 	if !h.current {
-		h.id, h.current = h.scan.config(h.state()), true
+		h.id = h.scan.config(h.state())
+		h.current = true
 	}
-	if u.Config = h.id; h.id >= 0 && len(p.units) < maxUnits {
+	u.Config = h.id
+	if h.id >= 0 && len(p.units) < maxUnits {
 		p.units = append(p.units, u)
 	}
 }
@@ -78,7 +81,8 @@ func (m *mpeg2Parser) parse(s sample, p *picture) bool {
 			finish()
 			u, open, p.present = framemap.Unit{Off: n.start}, true, true
 		case code <= bitstream.MPEG2LastSlice:
-			if u.Len = n.end - u.Off; u.Keep == 0 {
+			u.Len = n.end - u.Off
+			if u.Keep == 0 {
 				u.Keep = n.start - u.Off
 			}
 		default:
@@ -89,7 +93,8 @@ func (m *mpeg2Parser) parse(s sample, p *picture) bool {
 			closed = closed || code == bitstream.MPEG2Group && len(head) > 4 && head[4]&0x40 != 0
 		}
 	}
-	if finish(); p.intra && closed {
+	finish()
+	if p.intra && closed {
 		p.entry = closedEntry
 	}
 	return framed
@@ -104,7 +109,8 @@ func (m *mpeg2Parser) describe(head []byte, u framemap.Unit, p *picture, number 
 		}
 		return
 	}
-	p.field, p.interval = h.Field && number == 1, micros(sequence.Interval.Microseconds())
+	p.field = h.Field && number == 1
+	p.interval = micros(sequence.Interval.Microseconds())
 	describePlane(p, h.Type, number == 1)
 	if h.Type != bitstream.SliceI && u.Keep+h.SkipSize(sequence) <= u.Len {
 		m.addUnit(p, u)
@@ -118,7 +124,9 @@ func describePlane(p *picture, t bitstream.SliceType, first bool) {
 	if !first {
 		return
 	}
-	if p.early, p.intra = t == bitstream.SliceB, t == bitstream.SliceI; p.intra {
+	p.early = t == bitstream.SliceB
+	p.intra = t == bitstream.SliceI
+	if p.intra {
 		p.entry = openEntry
 	}
 }
@@ -136,7 +144,8 @@ func (m *mpeg4Parser) parse(s sample, p *picture) bool {
 	p.coupled = true // a macroblock is left out where the reference picture skipped it
 	for n := range nals(s, 0, &framed) {
 		head := n.head(s, 32)
-		if m.learn(head); head[0] != bitstream.MPEG4Plane {
+		m.learn(head)
+		if head[0] != bitstream.MPEG4Plane {
 			continue
 		}
 		timeBits, layerOK := bitstream.ParseMPEG4Layer(m.header(0))

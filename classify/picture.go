@@ -21,7 +21,8 @@ type sample struct {
 
 // peek returns up to n of the sample's bytes from at. They are valid until the next peek.
 func (s sample) peek(at, n int) []byte {
-	if n = min(n, s.size-at); n <= 0 {
+	n = min(n, s.size-at)
+	if n <= 0 {
 		return nil
 	}
 	if s.data != nil {
@@ -131,7 +132,8 @@ func nals(s sample, lengthSize int, ok *bool) iter.Seq[nal] {
 				*ok = false
 				return
 			}
-			if at = start + int(n); !yield(nal{start, at, lengthSize}) {
+			at = start + int(n)
+			if !yield(nal{start, at, lengthSize}) {
 				return
 			}
 		}
@@ -148,7 +150,8 @@ func startCodeUnits(s sample, ok *bool, yield func(nal) bool) {
 	}
 	for at >= 0 {
 		start, end := at+3, len(data)
-		if at = bitstream.StartCode(data, start+1); at >= 0 {
+		at = bitstream.StartCode(data, start+1)
+		if at >= 0 {
 			end = at
 		}
 		// Zeros before a start code are not part of the unit.

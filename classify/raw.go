@@ -45,7 +45,8 @@ func walkRaw(codec bitstream.Codec) func(*scan) {
 			block := s.in.peek(off, readBlock-int(off%readBlock))
 			n := beforeHole(block, off)
 			a.write(block[:n], off)
-			if off += int64(n); n == 0 {
+			off += int64(n)
+			if n == 0 {
 				break
 			}
 		}

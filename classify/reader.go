@@ -44,7 +44,8 @@ func (r *reader) finalSize() int64 {
 
 // keep counts memory that is about to be taken, and fails the reader if that is too much.
 func (r *reader) keep(n int64) bool {
-	if r.kept += n; r.wait != nil && r.kept > r.limit {
+	r.kept += n
+	if r.wait != nil && r.kept > r.limit {
 		r.err, r.wait = errMemory, nil
 	}
 	return r.err == nil
@@ -93,7 +94,8 @@ func (r *reader) fill(p []byte, off int64) bool {
 	if n == len(p) {
 		return true
 	}
-	if r.err = err; err == nil || errors.Is(err, io.EOF) {
+	r.err = err
+	if err == nil || errors.Is(err, io.EOF) {
 		r.err = io.ErrUnexpectedEOF
 	}
 	return false

@@ -65,7 +65,9 @@ func newScan(in *reader, container string) *scan {
 // grow allows for the bytes by which the file has grown since it had the given size.
 func (s *scan) grow(from int64) {
 	size := s.in.size
-	s.m.End, s.work, s.steps = size, s.work+size-from, s.steps+size/4-from/4
+	s.m.End = size
+	s.work = s.work + size - from
+	s.steps = s.steps + size/4 - from/4
 }
 
 // refuse rules the file out. The first reason stands.
@@ -100,7 +102,8 @@ func (s *scan) track(id int64, c bitstream.Config) *track {
 // is known when the first GOP ends.
 func (s *scan) plays(t micros) {
 	if !s.originSet && (!s.originSeen || t < s.origin) {
-		s.origin, s.originSeen = clampTime(t), true
+		s.origin = clampTime(t)
+		s.originSeen = true
 	}
 }
 
@@ -137,7 +140,8 @@ func (s *scan) finish() *Map {
 		t.finish()
 		m.Frames += t.frames
 	}
-	if m.Reason = s.reason(); m.Reason != "" {
+	m.Reason = s.reason()
+	if m.Reason != "" {
 		m.DeltaBytes, m.tracks, m.configs = 0, nil, nil
 		if s.refusal != "" || m.Start == 0 && m.End < rescanLimit {
 			m.Bookmark = nil
@@ -151,7 +155,8 @@ func worthwhile(delta, size int64) bool { return delta > 0 && delta >= size/100*
 func (s *scan) reason() string {
 	var inter, stranded int64
 	for _, t := range s.tracks {
-		inter, stranded = inter+t.inter, stranded+t.stranded
+		inter += t.inter
+		stranded += t.stranded
 	}
 	switch {
 	case s.refusal != "":

@@ -42,7 +42,8 @@ func parseSetup(codec bitstream.Codec, record []byte) bitstream.Config {
 func splitHeaders(b []byte) (sets [][]byte) {
 	s, ok := sample{data: b, size: len(b)}, true
 	for n := range nals(s, 0, &ok) {
-		if sets = append(sets, n.head(s, maxSet)); len(sets) == maxUnits {
+		sets = append(sets, n.head(s, maxSet))
+		if len(sets) == maxUnits {
 			break
 		}
 	}

@@ -40,7 +40,8 @@ func (a *stream) mark(packet int64, when timing) {
 
 func (a *stream) write(b []byte, off int64) {
 	if old := a.from - off; old > 0 {
-		b, off = b[min(old, int64(len(b))):], a.from
+		b = b[min(old, int64(len(b))):]
+		off = a.from
 	}
 	if len(b) == 0 {
 		return
@@ -61,7 +62,9 @@ func (a *stream) flush() {
 	if a.inPicture {
 		a.emit(0, len(a.data), true)
 	}
-	a.data, a.runs, a.marks = a.data[:0], a.runs[:0], a.marks[:0]
+	a.data = a.data[:0]
+	a.runs = a.runs[:0]
+	a.marks = a.marks[:0]
 	a.searched, a.synced, a.inPicture = 0, false, false
 }
 
@@ -81,7 +84,8 @@ func (a *stream) cut() {
 		if !a.synced || a.inPicture && starts {
 			begin, a.synced, a.inPicture = at, true, false
 		}
-		a.searched, a.inPicture = at+3, a.inPicture || picture
+		a.searched = at + 3
+		a.inPicture = a.inPicture || picture
 	}
 	if !a.synced {
 		begin = a.searched
@@ -99,7 +103,8 @@ func (a *stream) discard(n int) {
 		return
 	}
 	a.runs = framemap.Slice(make([]framemap.Run, 0, 8), a.runs, n, len(a.data)-n)
-	a.data, a.searched = a.data[:copy(a.data, a.data[n:])], a.searched-n
+	a.data = a.data[:copy(a.data, a.data[n:])]
+	a.searched -= n
 	a.markAt(n)
 	for i := range a.marks {
 		a.marks[i].at = max(a.marks[i].at-n, 0)

@@ -95,7 +95,8 @@ func (t *track) add(s sample, when timing) bool {
 		return true
 	}
 	now := t.clock(when)
-	if t.field = noField; p.field {
+	t.field = noField
+	if p.field {
 		t.field = interField
 		if p.intra {
 			t.field = keyField
@@ -106,7 +107,8 @@ func (t *track) add(s sample, when timing) bool {
 	}
 	if p.intra && (p.entry != noEntry || when.sync) {
 		t.group.anchor = framemap.Range{}
-		if t.held = new(now); p.entry == closedEntry {
+		t.held = new(now)
+		if p.entry == closedEntry {
 			t.release()
 		}
 		return true
@@ -130,7 +132,8 @@ func (t *track) clock(when timing) micros {
 		if t.pic.interval > 0 {
 			t.step = t.pic.interval
 		}
-		if now = t.last; t.frames > 0 || t.held != nil {
+		now = t.last
+		if t.frames > 0 || t.held != nil {
 			now += t.interval()
 		}
 	}
@@ -174,7 +177,10 @@ func (t *track) countInter(now micros) {
 }
 
 func (t *track) drop() {
-	t.pending, t.runs, t.units, t.lent = t.pending[:0], t.runs[:0], t.units[:0], false
+	t.pending = t.pending[:0]
+	t.runs = t.runs[:0]
+	t.units = t.units[:0]
+	t.lent = false
 }
 
 // place adds the parsed picture to the open group.
@@ -236,7 +242,8 @@ func (t *track) close(next micros) {
 func (t *track) encode(next micros) storedGroup {
 	origin := t.scan.origin
 	g := framemap.Group{Track: t.number, Start: t.group.start, Next: t.frames, End: t.timeFrames(next) - origin}
-	if g.Frames = slices.DeleteFunc(t.pending, func(f framemap.Frame) bool { return len(f.Units) == 0 }); len(g.Frames) == 0 {
+	g.Frames = slices.DeleteFunc(t.pending, func(f framemap.Frame) bool { return len(f.Units) == 0 })
+	if len(g.Frames) == 0 {
 		return storedGroup{}
 	}
 	for i := range g.Frames {
@@ -266,7 +273,8 @@ func (t *track) timeFrames(next micros) micros {
 		f := &t.pending[i]
 		at, _ := slices.BinarySearch(times, f.Time)
 		earliest = min(earliest, f.Time)
-		f.Duration, f.Lead = times[at+1]-f.Time, f.Time-earliest
+		f.Duration = times[at+1] - f.Time
+		f.Lead = f.Time - earliest
 	}
 	return next
 }

@@ -81,10 +81,14 @@ func walkTS(s *scan) {
 	w, off := &tsWalker{scan: s, base: -1}, int64(first)
 	w.pids[0] = &tsPID{table: &tsTable{}}
 	if s.resumed != nil {
-		off, w.base = s.saved(0), s.saved(1)
+		off = s.saved(0)
+		w.base = s.saved(1)
 		for i, t := range s.tracks {
 			v, at := w.addStream(t), 2+i*tsSavedPerStream
-			v.from, v.timed, v.stamp, v.clock = s.saved(at), s.saved(at+1), s.saved(at+2), s.saved(at+3)
+			v.from = s.saved(at)
+			v.timed = s.saved(at + 1)
+			v.stamp = s.saved(at + 2)
+			v.clock = s.saved(at + 3)
 		}
 	}
 	for stride > 0 {
@@ -119,13 +123,15 @@ func (w *tsWalker) stop(next, end int64) {
 	end = min(end, w.in.finalSize())
 	state := []int64{next, w.base}
 	for _, v := range w.video {
-		if v.cut(); end-v.pending(end) > maxReread {
+		v.cut()
+		if end-v.pending(end) > maxReread {
 			v.flush()
 		}
 		timed := end
 		if len(v.marks) > 0 && end-v.marks[0].packet <= 2*maxReread {
 			m := v.marks[0]
-			if state[0], timed = min(state[0], m.packet), m.packet; !m.when.known {
+			state[0], timed = min(state[0], m.packet), m.packet
+			if !m.when.known {
 				timed++
 			}
 		}
@@ -171,7 +177,8 @@ func (w *tsWalker) packet(p []byte, off int64) {
 		}
 	case v.codec == bitstream.Unknown:
 	case damaged || scrambled:
-		if v.interrupt(); !damaged {
+		v.interrupt()
+		if !damaged {
 			w.excuse = reasonEncrypted
 		}
 	default:
@@ -196,7 +203,8 @@ func pesHeader(b []byte) (size int, stamp int64) {
 	if len(b) < fixed || b[0] != 0 || b[1] != 0 || b[2] != 1 || b[6]&0xf0 != 0x80 {
 		return 0, -1
 	}
-	if size = fixed + int(b[8]); b[7]&0x80 == 0 || min(size, len(b)) < fixed+5 {
+	size = fixed + int(b[8])
+	if b[7]&0x80 == 0 || min(size, len(b)) < fixed+5 {
 		return size, -1
 	}
 	return size, int64(b[9]>>1&7)<<30 | bigEndian(b[10:12])>>1<<15 | bigEndian(b[12:14])>>1
@@ -240,6 +248,7 @@ func (w *tsWalker) startPES(v *tsStream, b []byte, off int64) {
 	if !ok {
 		step = tsRate / 25
 	}
-	v.stamp, v.clock = stamp, v.clock+step
+	v.stamp = stamp
+	v.clock += step
 	v.mark(off, timing{time: ticks(v.clock, tsRate), known: true})
 }

@@ -17,7 +17,9 @@ func (t *tsTable) write(b []byte, start bool, read func(section []byte)) {
 	if start {
 		pointer := min(1+int(b[0]), len(b))
 		t.write(b[1:pointer], false, read)
-		t.section, t.gathering, b = t.section[:0], true, b[pointer:]
+		t.section = t.section[:0]
+		t.gathering = true
+		b = b[pointer:]
 	}
 	if !t.gathering {
 		return
@@ -25,7 +27,8 @@ func (t *tsTable) write(b []byte, start bool, read func(section []byte)) {
 	const header, longest = 3, 1024
 	for t.section = append(t.section, b...); len(t.section) >= header; {
 		size := header + int(bigEndian(t.section[1:header])&0xfff)
-		if t.gathering = size <= longest; !t.gathering || size > len(t.section) {
+		t.gathering = size <= longest
+		if !t.gathering || size > len(t.section) {
 			return
 		}
 		if s := t.section[:size]; !bytes.Equal(s, t.last) && size >= 12 && sectionCRC(s) == 0 {

@@ -122,8 +122,10 @@ func (a *av1Parser) parse(s sample, p *picture) bool {
 			const existing, typeShift, shown, key = 0x80, 5, 0x10, 0
 			if first := head[o.Header]; first&existing == 0 {
 				kind := first >> typeShift
-				coded, p.intra = true, p.intra || kind == key
-				if a.hiddenKeys = a.hiddenKeys || kind == key && first&shown == 0; kind == key && first&shown != 0 {
+				coded = true
+				p.intra = p.intra || kind == key
+				a.hiddenKeys = a.hiddenKeys || kind == key && first&shown == 0
+				if kind == key && first&shown != 0 {
 					p.entry = closedEntry
 				}
 			}
@@ -131,9 +133,11 @@ func (a *av1Parser) parse(s sample, p *picture) bool {
 		at += o.Size
 	}
 	sequence, ok := bitstream.ParseAV1Sequence(a.header(0))
-	p.reference, p.intra = true, p.intra || sequence.Still
+	p.reference = true
+	p.intra = p.intra || sequence.Still
 	if !coded { // nothing to split off, but it must follow suit when the frames before it are replaced
-		u.Keep, plain = u.Len, plain && !a.hiddenKeys
+		u.Keep = u.Len
+		plain = plain && !a.hiddenKeys
 	}
 	if ok && plain && !p.intra && p.present && u.Len >= len(bitstream.AV1Repeat) {
 		a.addUnit(p, u)

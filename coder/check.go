@@ -116,7 +116,8 @@ func (s Scheme) nearestSpread(disks int) Scheme {
 	raised := s
 	switch s.Kind {
 	case TIP:
-		raised.Parity, raised.DeltaParity = max(s.Parity, 3), s.DeltaParity|1
+		raised.Parity = max(s.Parity, 3)
+		raised.DeltaParity = s.DeltaParity | 1
 	case LRC:
 		raised.Parity, raised.DeltaParity = max(s.Parity, 1), max(s.DeltaParity, 1)
 	}

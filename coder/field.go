@@ -9,7 +9,8 @@ func fieldTables() (powers [510]byte, logs [256]byte) {
 	x := 1
 	for i := range 255 {
 		powers[i], powers[i+255], logs[x] = byte(x), byte(x), byte(i)
-		if x <<= 1; x > 255 {
+		x <<= 1
+		if x > 255 {
 			x ^= 0x11d
 		}
 	}

@@ -23,7 +23,8 @@ func (l *lrc) sources(have, want Set) (Set, bool) {
 	}
 	// Wanted shards are read anyway, so building on them may be cheaper still.
 	_, reusing, _ := l.express(have&want, have, want&^have)
-	local, reusing = local|have&want, reusing|have&want
+	local = local | have&want
+	reusing = reusing | have&want
 	if reusing.Len() < local.Len() {
 		return reusing, true
 	}

@@ -67,7 +67,9 @@ func (s Scheme) fill(width, tolerance int) Spec {
 		spec.Data = 1
 	case s.Kind != LRC || tolerance == 0:
 	case spec.Data > minSplitData:
-		spec.Data, spec.Parity, spec.Local = spec.Data-1, tolerance+1, 2
+		spec.Data--
+		spec.Parity = tolerance + 1
+		spec.Local = 2
 	default:
 		spec.Local = 1
 	}

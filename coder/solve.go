@@ -35,11 +35,13 @@ func (a *arrayCode) compile(sources, missing Set) (program, error) {
 			if stored(c, sources) {
 				syndrome.from = append(syndrome.from, c)
 			} else {
-				rest, s.unsolved[c] = append(rest, c), true
+				rest = append(rest, c)
+				s.unsolved[c] = true
 			}
 		}
 		if len(syndrome.from) > 0 {
-			s.steps, rest = append(s.steps, syndrome), append(rest, syndrome.to)
+			s.steps = append(s.steps, syndrome)
+			rest = append(rest, syndrome.to)
 		}
 		s.equations = append(s.equations, rest)
 	}

@@ -74,7 +74,8 @@ func setACL(tx *meta.Tx, n *meta.Inode, name string, value []byte, outsider bool
 	case name == meta.DefaultACL:
 		tx.PutXattr(n, name, value)
 	default:
-		if a.applyTo(tx, n, a.mode()); outsider {
+		a.applyTo(tx, n, a.mode())
+		if outsider {
 			n.Mode &^= syscall.S_ISGID
 		}
 	}

@@ -54,7 +54,8 @@ func (p *Pool) SetAttr(ino meta.Ino, c Change) (n *meta.Inode, err error) {
 			return err
 		}
 		changed := p.Queue.BeforeAccessChange(tx, n)
-		if n.Ctime = meta.Now(); !n.IsDir() && (c.Size != nil || c.UID != nil || c.GID != nil) {
+		n.Ctime = meta.Now()
+		if !n.IsDir() && (c.Size != nil || c.UID != nil || c.GID != nil) {
 			dropPrivileges(tx, n, c.DropSetID)
 		}
 		if c.Size != nil {

@@ -24,7 +24,8 @@ func (p *Pool) Clone(src meta.Ino, from int64, dst meta.Ino, to, length int64) (
 	if err != nil {
 		return 0, err
 	}
-	if length = min(length, n.Size-from); length <= 0 {
+	length = min(length, n.Size-from)
+	if length <= 0 {
 		return 0, nil
 	} else if to > MaxSize-length {
 		return 0, ErrTooBig
@@ -70,12 +71,15 @@ func (p *Pool) share(src meta.Ino, from int64, dst meta.Ino, to, length int64) (
 		sharable := p.Rules.StrongEnough(tx, n)
 		done = 0
 		for e := range tx.Extents(source, from, end) {
-			if e = e.Clip(from, min(end, from+done+cloneBytes)); e.Kind == meta.Split && from != to || !sharable(e) {
+			e = e.Clip(from, min(end, from+done+cloneBytes))
+			if e.Kind == meta.Split && from != to || !sharable(e) {
 				break
 			}
 			e.Off += to - from
-			shared, done = append(shared, e), done+e.Len
-			split, inline = split || e.Kind == meta.Split, inline || e.Kind == meta.Inline
+			shared = append(shared, e)
+			done += e.Len
+			split = split || e.Kind == meta.Split
+			inline = inline || e.Kind == meta.Inline
 			if len(shared) == cloneExtents || done >= cloneBytes {
 				break
 			}

@@ -42,7 +42,8 @@ func (p *Pool) Lookup(dir meta.Ino, name string) (found *meta.Inode, err error) 
 		return nil, err
 	}
 	err = p.DB.View(func(tx *meta.Tx) error {
-		if found = p.withDirty(tx.Lookup(dir, name)); found == nil {
+		found = p.withDirty(tx.Lookup(dir, name))
+		if found == nil {
 			return ErrNotFound
 		}
 		return nil
@@ -88,7 +89,8 @@ func (p *Pool) Make(parent meta.Ino, name string, node Node) (made *meta.Inode, 
 			return ErrExists
 		}
 		made = newInode(tx, dir, node)
-		if made.Links = 1; made.IsDir() {
+		made.Links = 1
+		if made.IsDir() {
 			made.Links = 2
 			dir.Links++
 		}
@@ -133,7 +135,8 @@ func newInode(tx *meta.Tx, dir *meta.Inode, node Node) *meta.Inode {
 		Atime: t, Mtime: t, Ctime: t, Btime: t,
 	}
 	if dir.Mode&syscall.S_ISGID != 0 {
-		if n.GID = dir.GID; n.IsDir() {
+		n.GID = dir.GID
+		if n.IsDir() {
 			n.Mode |= syscall.S_ISGID
 		}
 	}
@@ -154,7 +157,8 @@ func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error
 		if err != nil {
 			return err
 		}
-		switch n, err = tx.Existing(ino); {
+		n, err = tx.Existing(ino)
+		switch {
 		case err != nil:
 			return err
 		case n.IsDir():
@@ -299,7 +303,8 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 func rehome(tx *meta.Tx, n, from, to *meta.Inode, name string, t meta.Time) error {
 	from.Size = max(0, from.Size-1)
 	to.Size++
-	if n.Ctime = t; n.IsDir() {
+	n.Ctime = t
+	if n.IsDir() {
 		from.Links--
 		to.Links++
 	}

@@ -128,7 +128,8 @@ func (o opener) start() error {
 	var config meta.Config
 	var orphans []meta.Ino
 	err := p.DB.View(func(tx *meta.Tx) error {
-		config, orphans = tx.Config(), tx.Orphans()
+		config = tx.Config()
+		orphans = tx.Orphans()
 		return nil
 	})
 	if err != nil {

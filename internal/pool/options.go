@@ -71,7 +71,8 @@ func (w Wish) over(s coder.Scheme) coder.Scheme {
 	}
 	grant(&s.Groups, w.Groups)
 	grant(&s.Parity, w.Parity)
-	if s.DeltaParity = min(s.DeltaParity, s.Parity); s.DeltaParity == 0 && w.Parity != nil {
+	s.DeltaParity = min(s.DeltaParity, s.Parity)
+	if s.DeltaParity == 0 && w.Parity != nil {
 		s.DeltaParity = min(1, s.Parity)
 	}
 	grant(&s.DeltaParity, w.DeltaParity)

@@ -19,7 +19,8 @@ func (p *Pool) edited(tx *meta.Tx, n *meta.Inode, from, to int64) {
 }
 
 func (p *Pool) truncate(tx *meta.Tx, n *meta.Inode, size int64) {
-	if tx.Unmap(n, size); size == 0 {
+	tx.Unmap(n, size)
+	if size == 0 {
 		tx.SetVideo(n, nil)
 		n.Flags &^= meta.Restored
 	}

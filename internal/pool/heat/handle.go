@@ -26,7 +26,8 @@ func (h *Handle) Request(beat, off int64) (use bool) {
 		// requests that end a silence are sure to show where the program is.
 		h.beat, h.first, h.resumed, h.mark = beat, off, off, h.resumed
 	}
-	if use = off <= h.mark; use {
+	use = off <= h.mark
+	if use {
 		h.mark = -1
 	}
 	return use

@@ -103,7 +103,8 @@ func (p *Planner) Plan(files []File, space Space) Moves {
 func GiveWay(files []File, room int64) (cool []File) {
 	for _, f := range slices.Backward(ranked(files)) {
 		if f.Hot && room < 0 {
-			cool, room = append(cool, f), room+f.Size
+			cool = append(cool, f)
+			room += f.Size
 		}
 	}
 	return cool
@@ -133,7 +134,8 @@ func (p *Planner) byShare(files []File, stored int64) map[ID]bool {
 	chosen, left := map[ID]bool{}, int64(p.Share*float64(stored))
 	for _, f := range files {
 		if f.Size <= left {
-			chosen[f.ID], left = true, left-f.Size
+			chosen[f.ID] = true
+			left -= f.Size
 		}
 	}
 	return chosen
@@ -146,7 +148,8 @@ func (a *allowance) take(size int64) bool {
 	if a.files == MaxMoves || a.files > 0 && a.bytes+size > MaxMoveBytes {
 		return false
 	}
-	a.files, a.bytes = a.files+1, a.bytes+size
+	a.files++
+	a.bytes += size
 	return true
 }
 
@@ -158,7 +161,8 @@ func limit(files []File, chosen map[ID]bool, room int64) (m Moves) {
 		if !f.Hot || f.Pinned || chosen[f.ID] {
 			continue
 		} else if down.take(f.Size) {
-			m.Cool, room = append(m.Cool, f), room+f.Size
+			m.Cool = append(m.Cool, f)
+			room += f.Size
 		} else {
 			behind = true
 		}
@@ -166,7 +170,8 @@ func limit(files []File, chosen map[ID]bool, room int64) (m Moves) {
 	for _, f := range files {
 		// While files wait to cool, newcomers would overfill the share or the table.
 		if !f.Hot && !cramped && (f.Pinned || chosen[f.ID] && !behind) && f.Size <= room && up.take(f.Size) {
-			m.Heat, room = append(m.Heat, f), room-f.Size
+			m.Heat = append(m.Heat, f)
+			room -= f.Size
 		}
 	}
 	return m

@@ -56,6 +56,7 @@ func (t *Table) Load(saved []byte, now time.Time) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// Going by way of now keeps its monotonic reading, which no change of the wall clock disturbs.
-	t.began, t.entries = now.Add(-max(0, now.Sub(began))), entries
+	t.began = now.Add(-max(0, now.Sub(began)))
+	t.entries = entries
 	return nil
 }

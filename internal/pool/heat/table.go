@@ -100,7 +100,8 @@ func (t *Table) claim(id ID) entry {
 		if warmth := o.frequency + float32(o.uses); warmth < least {
 			victim, least = other, warmth
 		}
-		if seen++; seen == 8 {
+		seen++
+		if seen == 8 {
 			break
 		}
 	}
@@ -141,7 +142,8 @@ func (t *Table) fold(slices int) {
 			delete(t.entries, id)
 			continue
 		}
-		if t.entries[id] = next; next.frequency > Leave && trend != 0 {
+		t.entries[id] = next
+		if next.frequency > Leave && trend != 0 {
 			t.trends[id] = trend
 		}
 		if e.uses > 0 {

@@ -35,7 +35,8 @@ func (p *Planner) byVolume(files []File) map[ID]bool {
 	}
 	// New files that began hot, or a smaller setting, can leave the table too full.
 	over := max(0, len(rising)+len(falling)-p.TableSize)
-	rising, falling = rising[max(0, over-len(falling)):], falling[min(over, len(falling)):]
+	rising = rising[max(0, over-len(falling)):]
+	falling = falling[min(over, len(falling)):]
 
 	// Candidates come greatest first, so none can displace an earlier one.
 	var entered []File

@@ -150,7 +150,8 @@ func (tx *Tx) finish(r *wire.Reader, what string) {
 // numbers lists up to limit of the numbers that follow prefix, from a first one on.
 func numbers[T ~uint64](tx *Tx, kind byte, from T, limit int) (found []T) {
 	for k := range tx.kv.Scan(key(kind), key(kind, uint64(from))) {
-		if found = append(found, T(lastNumber(k))); len(found) == limit {
+		found = append(found, T(lastNumber(k)))
+		if len(found) == limit {
 			break
 		}
 	}

@@ -110,7 +110,8 @@ func (tx *Tx) RemoveName(dir Ino, name string, n *Inode) {
 			n.Home = other
 			break
 		}
-		if l = n.Home; l == (Link{}) {
+		l = n.Home
+		if l == (Link{}) {
 			return
 		}
 	}

@@ -63,14 +63,17 @@ func (e Extent) Pieces() []Piece {
 
 // Clip returns the part of e within [from, to), which must overlap it.
 func (e Extent) Clip(from, to int64) Extent {
-	from, to = max(from, e.Off), min(to, e.End())
+	from = max(from, e.Off)
+	to = min(to, e.End())
 	switch e.Kind {
 	case Plain:
-		e.Data.Off, e.Data.Len = e.Data.Off+from-e.Off, to-from
+		e.Data.Off = e.Data.Off + from - e.Off
+		e.Data.Len = to - from
 	case Inline:
 		e.Bytes = e.Bytes[from-e.Off : to-e.Off]
 	}
-	e.Off, e.Len = from, to-from
+	e.Off = from
+	e.Len = to - from
 	return e
 }
 
@@ -147,7 +150,8 @@ func (tx *Tx) extent(end int64, value []byte) Extent {
 // Extents yields, whole and in order, the extents that overlap [from, to). The loop must not change any.
 func (tx *Tx) Extents(n *Inode, from, to int64) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		if to = min(to, n.Mapped); from >= to {
+		to = min(to, n.Mapped)
+		if from >= to {
 			return
 		}
 		// Most files are one extent, and a lookup costs far less than a scan.
@@ -163,7 +167,8 @@ func (tx *Tx) Extents(n *Inode, from, to int64) iter.Seq[Extent] {
 			if e.Off > at {
 				break
 			}
-			if at = e.End(); !yield(e) || at >= to {
+			at = e.End()
+			if !yield(e) || at >= to {
 				return
 			}
 		}
@@ -206,7 +211,8 @@ func (tx *Tx) Unmap(n *Inode, from int64) {
 func (tx *Tx) Shed(n *Inode, limit int) (done bool) {
 	var old []Extent
 	for e := range tx.Extents(n, 0, n.Mapped) {
-		if old = append(old, e); len(old) == limit {
+		old = append(old, e)
+		if len(old) == limit {
 			tx.replace(n, old, []Extent{{Len: e.End()}})
 			return false
 		}
@@ -224,7 +230,8 @@ func (tx *Tx) replace(n *Inode, old, next []Extent) {
 		}
 	}
 	if len(old) > 0 && len(joined) > 0 && old[0].Equal(joined[0]) {
-		old, joined = old[1:], joined[1:]
+		old = old[1:]
+		joined = joined[1:]
 	}
 	for _, e := range old {
 		tx.kv.Delete(extentKey(n.Ino, e.End()))

@@ -52,7 +52,8 @@ func (tx *Tx) Flaws() iter.Seq2[stripe.ID, []stripe.Flaw] {
 		for k, value := range tx.kv.Scan(key(flawKind), "") {
 			r := wire.NewReader(value)
 			flaws := readFlaws(r)
-			if tx.finish(r, "flaws"); !yield(stripe.ID(lastNumber(k)), flaws) {
+			tx.finish(r, "flaws")
+			if !yield(stripe.ID(lastNumber(k)), flaws) {
 				return
 			}
 		}

@@ -56,7 +56,8 @@ func (tx *Tx) HasPolicies() bool { return tx.kv.Get(policiesKey) != nil }
 // NotePolicies records that there are policies, in a pool with these parities, and reports whether that is news.
 func (tx *Tx) NotePolicies(pool policy.Parities) (changed bool) {
 	value := wire.Uint(wire.Uint(nil, pool.Parity), pool.DeltaParity)
-	if changed = string(tx.kv.Get(policiesKey)) != string(value); changed {
+	changed = string(tx.kv.Get(policiesKey)) != string(value)
+	if changed {
 		tx.kv.Put(policiesKey, value)
 	}
 	return changed

@@ -90,11 +90,13 @@ func readInode(ino Ino, r *wire.Reader) *Inode {
 	} else {
 		n.Size = wire.Read[int64](r)
 	}
-	n.Mapped, n.Data = wire.Read[int64](r), wire.Read[int64](r)
+	n.Mapped = wire.Read[int64](r)
+	n.Data = wire.Read[int64](r)
 	for _, t := range [...]*Time{&n.Atime, &n.Mtime, &n.Ctime, &n.Btime} {
 		*t = Time{r.Int(), wire.Read[uint32](r)}
 	}
-	n.Home, n.Target = Link{wire.Read[Ino](r), wire.Read[Cookie](r)}, string(r.Bytes())
+	n.Home = Link{wire.Read[Ino](r), wire.Read[Cookie](r)}
+	n.Target = string(r.Bytes())
 	return n
 }
 

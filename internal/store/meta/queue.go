@@ -49,7 +49,8 @@ func (tx *Tx) Dequeue(ino Ino) { tx.kv.Delete(key(queueKind, uint64(ino))) }
 // Jobs returns up to limit jobs, from an inode on.
 func (tx *Tx) Jobs(from Ino, limit int) (jobs []Job) {
 	for k, value := range tx.kv.Scan(key(queueKind), key(queueKind, uint64(from))) {
-		if jobs = append(jobs, tx.job(Ino(lastNumber(k)), value)); len(jobs) == limit {
+		jobs = append(jobs, tx.job(Ino(lastNumber(k)), value))
+		if len(jobs) == limit {
 			break
 		}
 	}

@@ -84,7 +84,8 @@ func (tx *Tx) ExtendSketch(ino Ino, extents ...Extent) {
 		totals.Videos++
 	}
 	tx.Map(n, extents...)
-	totals.Bytes, n.Size = totals.Bytes+n.Mapped-n.Size, n.Mapped
+	totals.Bytes = totals.Bytes + n.Mapped - n.Size
+	n.Size = n.Mapped
 	tx.PutInode(n)
 	tx.putSketchTotals(totals)
 }
@@ -96,7 +97,8 @@ func (tx *Tx) EmptySketch(ino Ino) {
 		return
 	}
 	totals := tx.SketchTotals()
-	totals.Videos, totals.Bytes = totals.Videos-1, totals.Bytes-n.Size
+	totals.Videos--
+	totals.Bytes -= n.Size
 	tx.putSketchTotals(totals)
 	tx.Unmap(n, 0)
 	tx.Dequeue(n.Ino)
@@ -132,10 +134,10 @@ func (tx *Tx) SetSketchQueued(ino Ino, due bool) {
 	totals := tx.SketchTotals()
 	if k := key(sketchQueueKind, uint64(ino)); due {
 		tx.kv.Put(k, []byte{})
-		totals.Due++
+		totals.Queued++
 	} else {
 		tx.kv.Delete(k)
-		totals.Due--
+		totals.Queued--
 	}
 	tx.putSketchTotals(totals)
 }
@@ -146,7 +148,7 @@ func (tx *Tx) QueuedSketches(from Ino, limit int) []Ino {
 }
 
 // SketchTotals counts the sketches, their bytes, and the videos in the queue.
-type SketchTotals struct{ Videos, Bytes, Due int64 }
+type SketchTotals struct{ Videos, Bytes, Queued int64 }
 
 // SketchTotals returns the pool's totals.
 func (tx *Tx) SketchTotals() (t SketchTotals) {
@@ -162,6 +164,6 @@ func (tx *Tx) putSketchTotals(t SketchTotals) {
 	if t == (SketchTotals{}) {
 		tx.kv.Delete(sketchTotalsKey)
 	} else {
-		tx.kv.Put(sketchTotalsKey, wire.Uint(wire.Uint(wire.Uint(nil, t.Videos), t.Bytes), t.Due))
+		tx.kv.Put(sketchTotalsKey, wire.Uint(wire.Uint(wire.Uint(nil, t.Videos), t.Bytes), t.Queued))
 	}
 }

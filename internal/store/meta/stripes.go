@@ -75,7 +75,8 @@ func (s Stripe) append(b []byte) []byte {
 
 func readStripe(id stripe.ID, r *wire.Reader) Stripe {
 	s := Stripe{Class: Class{wire.Read[Tier](r), r.Bool(), wire.Read[uint8](r)}, Live: wire.Read[int64](r), counted: r.Bool()}
-	if s.Record = stripe.ReadRecord(id, r); s.Class.Tier >= Tiers {
+	s.Record = stripe.ReadRecord(id, r)
+	if s.Class.Tier >= Tiers {
 		r.Fail()
 	}
 	return s
@@ -115,7 +116,8 @@ func (tx *Tx) NeedStripe(id stripe.ID) Stripe {
 // Stripes returns up to limit stripes, from an ID on.
 func (tx *Tx) Stripes(from stripe.ID, limit int) (found []Stripe) {
 	for k, value := range tx.kv.Scan(key(stripeKind), key(stripeKind, uint64(from))) {
-		if found = append(found, tx.stripe(stripe.ID(lastNumber(k)), value)); len(found) == limit {
+		found = append(found, tx.stripe(stripe.ID(lastNumber(k)), value))
+		if len(found) == limit {
 			break
 		}
 	}
@@ -232,7 +234,8 @@ func (tx *Tx) use(id stripe.ID, ino Ino, e Extent, bytes int64) {
 		}
 		tx.users[who] = u
 	}
-	s.Live, u.Bytes = s.Live+bytes, u.Bytes+bytes
+	s.Live += bytes
+	u.Bytes += bytes
 	u.From, u.To = min(u.From, e.Off), max(u.To, e.End())
 	if u.Bytes < 0 || s.Live < 0 {
 		tx.kv.Corrupt("a stripe has fewer bytes in use than its extents")
@@ -252,7 +255,8 @@ func (tx *Tx) saveStripes() {
 		s := tx.stripes[id]
 		old, _ := tx.savedStripe(id)
 		size := &tx.count().Tiers[s.Class.Tier]
-		if size.Live += s.Live - old.Live; old.counted {
+		size.Live += s.Live - old.Live
+		if old.counted {
 			size.Stored -= old.Stored()
 		}
 		if s.wasteful() && !old.wasteful() {
@@ -266,7 +270,8 @@ func (tx *Tx) saveStripes() {
 			tx.Free(s.Record)
 			continue
 		}
-		size.Stored, s.counted = size.Stored+s.Stored(), s.Placed()
+		size.Stored += s.Stored()
+		s.counted = s.Placed()
 		tx.kv.Put(key(stripeKind, uint64(id)), s.append(nil))
 	}
 }

@@ -74,7 +74,8 @@ func Parse(text string) (p Policy, err error) {
 			return Policy{}, err
 		}
 	}
-	switch p.Key = Merge(p.Key); {
+	p.Key = Merge(p.Key)
+	switch {
 	case len(p.Key) > MaxRanges:
 		return Policy{}, fmt.Errorf("a file can have at most %d key ranges; join some of them", MaxRanges)
 	case p.Exact && p.DeltaParity.Set:

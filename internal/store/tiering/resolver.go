@@ -31,7 +31,8 @@ func (r *Rules) Resolver(tx *meta.Tx) Resolver {
 func (r Resolver) Target(n *meta.Inode) (t Target) {
 	if r.dirs != nil {
 		own, _ := r.tx.Policy(n)
-		t.Settings, t.KeyRanges = r.holds(n), own.Key
+		t.Settings = r.holds(n)
+		t.KeyRanges = own.Key
 		// A file with no name may yet be linked into an exact tree.
 		t.Exact = t.Exact || n.Links == 0
 	}

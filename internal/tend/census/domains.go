@@ -41,9 +41,11 @@ func (s domainSurvey) count(health stripe.Health, margin int, tier meta.Tier, li
 		}
 		e := s.exposures[name]
 		if tier == meta.Delta {
-			e.Frames, e.FrameBytes = true, e.FrameBytes+live
+			e.Frames = true
+			e.FrameBytes += live
 		} else {
-			e.Files, e.FileBytes = true, e.FileBytes+live
+			e.Files = true
+			e.FileBytes += live
 		}
 		s.exposures[name] = e
 	}

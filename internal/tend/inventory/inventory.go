@@ -194,7 +194,8 @@ func (v *Inventory) searchDisk(at *visit) error {
 			return err
 		}
 		found, err := v.noteLacking(at.disk, batch.shards)
-		if lacking += found; err != nil {
+		lacking += found
+		if err != nil {
 			return err
 		}
 		v.mu.Lock()

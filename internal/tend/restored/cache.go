@@ -64,7 +64,8 @@ func (c *cache) load(stateDir string, limit int64) {
 	if stateDir == "" {
 		return
 	}
-	c.dir, c.limit = filepath.Join(stateDir, "restored"), limit
+	c.dir = filepath.Join(stateDir, "restored")
+	c.limit = limit
 	entries, _ := os.ReadDir(c.dir) // there is none before the first copy
 	for _, e := range entries {
 		var ino meta.Ino
@@ -102,7 +103,8 @@ func (c *cache) remove(ino meta.Ino) {
 func (c *cache) evict(most int64, before time.Time) bool {
 	var total, old int64
 	for _, e := range c.copies {
-		if total += e.Size; e.used.Before(before) {
+		total += e.Size
+		if e.used.Before(before) {
 			old += e.Size
 		}
 	}

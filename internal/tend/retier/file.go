@@ -98,7 +98,8 @@ func (f *file) begin(whole bool) error {
 		f.target = f.Rules.ApplyPin(tx, n, f.HotRoom)
 		f.entry, queued = tx.Job(f.ino)
 		if queued {
-			f.flags, f.video = n.Flags, tx.Video(n)
+			f.flags = n.Flags
+			f.video = tx.Video(n)
 			f.watch = f.Watches.Start(tx, n)
 		}
 		return nil

@@ -155,7 +155,7 @@ func (j *Job) Report() (Report, error) {
 				report.Failed++
 			}
 		}
-		report.Waiting = totals.Due - report.Failed
+		report.Waiting = totals.Queued - report.Failed
 		return report
 	})
 }

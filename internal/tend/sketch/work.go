@@ -152,7 +152,8 @@ func (w *work) budget() (share float64, err error) {
 	if err != nil || split.Delta == 0 {
 		return 0, err
 	}
-	split.KeyCost, split.DeltaCost = float64(keyStored)/float64(split.Key+split.Maps), float64(deltaStored)/float64(split.Delta)
+	split.KeyCost = float64(keyStored) / float64(split.Key+split.Maps)
+	split.DeltaCost = float64(deltaStored) / float64(split.Delta)
 	return split.SketchShare(), nil
 }
 
@@ -162,7 +163,8 @@ func (w *work) begin() error {
 		if !w.load(tx) {
 			return mover.ErrChanging
 		}
-		if w.record = (meta.Sketch{}); tx.Sketch(w.ino) != nil {
+		w.record = (meta.Sketch{})
+		if tx.Sketch(w.ino) != nil {
 			w.record = *tx.Sketch(w.ino)
 		}
 		w.record.Doubt = w.record.Doubt || w.record.Low < w.record.End
@@ -207,13 +209,15 @@ func (w *work) check() error {
 		same = false
 	} else if len(first) > 0 {
 		state, err := w.Files.State(w.ino.Sketch())
-		if same = same && state != content.Lost; err != nil {
+		same = same && state != content.Lost
+		if err != nil {
 			return err
 		}
 	}
 	if same && old.Doubt {
 		sum, err := w.sum(0, 0, old.End)
-		if same = sum == old.Sum; err != nil {
+		same = sum == old.Sum
+		if err != nil {
 			return err
 		}
 	}
@@ -225,7 +229,8 @@ func (w *work) check() error {
 		return err
 	}
 	err = w.update(func(tx *meta.Tx, record *meta.Sketch) {
-		if record.End, record.Sum, record.Doubt = w.video.End, sum, false; !same {
+		record.End, record.Sum, record.Doubt = w.video.End, sum, false
+		if !same {
 			w.empty(tx, record)
 		}
 	})

@@ -78,7 +78,8 @@ func (j *Job) rankable(warm []heat.ID) (files []heat.File, err error) {
 			from = n.Ino + 1
 			// Of the files that are not in use there may be any number. One more than a slice can move is enough.
 			if kind := n.Flags & (meta.Heated | meta.PinnedHot); j.table.Read(heat.ID(n.Ino)).Frequency < heat.Leave {
-				if unranked[kind]++; unranked[kind] > heat.MaxMoves+1 {
+				unranked[kind]++
+				if unranked[kind] > heat.MaxMoves+1 {
 					continue
 				}
 			}

@@ -47,7 +47,9 @@ func (p *Pool) Extents(n Inode) (all []Extent, err error) {
 		case Inline:
 			e.inline = r.bytes()
 		case Split:
-			e.Pieces, e.window, e.mapLength = []Piece{r.piece(), r.piece()}, r.size(), r.size()
+			e.Pieces = []Piece{r.piece(), r.piece()}
+			e.window = r.size()
+			e.mapLength = r.size()
 		}
 		if err := r.end(); err != nil {
 			return nil, fmt.Errorf("extent of inode %d up to %d: %w", n.Ino, e.End, err)
@@ -55,7 +57,8 @@ func (p *Pool) Extents(n Inode) (all []Extent, err error) {
 		if e.Start != at {
 			return nil, fmt.Errorf("inode %d has an extent from %d after one up to %d", n.Ino, e.Start, at)
 		}
-		all, at = append(all, e), e.End
+		all = append(all, e)
+		at = e.End
 	}
 	if at != n.Mapped || at > n.Size {
 		return nil, fmt.Errorf("inode %d has extents up to %d, mapped %d and size %d", n.Ino, at, n.Mapped, n.Size)
@@ -130,7 +133,8 @@ func (p *Pool) join(e Extent) ([]byte, error) {
 		if n < 0 {
 			n = len(isDelta)
 		}
-		window, isDelta = append(window, from.take(n)...), isDelta[n:]
+		window = append(window, from.take(n)...)
+		isDelta = isDelta[n:]
 	}
 	if key.end() != nil || delta.end() != nil || e.Start < e.window || e.End > e.window+int64(len(window)) {
 		return nil, fmt.Errorf("the frame map does not fit %+v", e)

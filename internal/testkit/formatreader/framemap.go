@@ -24,7 +24,8 @@ func parseFrameMap(b []byte, offset, most int64) (isDelta []bool, err error) {
 		at := r.size() - offset
 		r.skip("ns")
 		for range r.count() { // frames
-			if r.skip("ssnn"); r.number()&2 != 0 {
+			r.skip("ssnn")
+			if r.number()&2 != 0 {
 				r.skip("nn")
 			}
 			pieces := r.runs(&at)
@@ -32,7 +33,8 @@ func parseFrameMap(b []byte, offset, most int64) (isDelta []bool, err error) {
 			for range r.count() {
 				first := unitEnd + r.size() + r.size()
 				unitEnd = first + r.size()
-				if r.skip("nn"); !mark(isDelta, pieces, first, unitEnd) {
+				r.skip("nn")
+				if !mark(isDelta, pieces, first, unitEnd) {
 					return nil, errRecord
 				}
 			}

@@ -51,7 +51,8 @@ func (j journal) load(dir string) (segments []file, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if j[name] = append(j[name], b); !f.checkpoint {
+		j[name] = append(j[name], b)
+		if !f.checkpoint {
 			segments = append(segments, f)
 		}
 	}
@@ -75,7 +76,8 @@ func (j journal) tip(segments []file) (t tip, err error) {
 			return t, fmt.Errorf("head of %s: %w", name, err)
 		}
 		for first := true; ok; first = false {
-			if t.segment.length += frameHeader + int64(len(payload)); !first {
+			t.segment.length += frameHeader + int64(len(payload))
+			if !first {
 				t.lastWrite = t.segment
 			}
 			payload, ok = j.frame(name, t.segment.length)

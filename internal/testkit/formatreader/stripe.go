@@ -42,7 +42,9 @@ func (p *Pool) Stripe(id StripeID) (Stripe, error) {
 	r := p.value(key('s', uint64(id)))
 	s := Stripe{ID: id, Tier: tiers[r.upTo(3)]}
 	r.skip("fnnf")
-	s.Length, s.Disks, s.salt = r.size(), make([]DiskID, r.count()), r.number()
+	s.Length = r.size()
+	s.Disks = make([]DiskID, r.count())
+	s.salt = r.number()
 	s.Code, s.Data, s.Local = codes[r.upTo(5)], int(r.upTo(int64(len(s.Disks)))), int(r.upTo(int64(len(s.Disks))))
 	for i := range s.Disks {
 		s.Disks[i] = DiskID(r.number())

@@ -100,7 +100,8 @@ func (r *Rig) Open() *Rig {
 // TryClose closes the pool, if it is open.
 func (r *Rig) TryClose() error {
 	p, t := r.Pool, r.Jobs
-	if r.Pool, r.Jobs = nil, nil; p == nil {
+	r.Pool, r.Jobs = nil, nil
+	if p == nil {
 		return nil
 	}
 	t.Stop()

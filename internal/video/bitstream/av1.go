@@ -46,7 +46,8 @@ func ParseAV1Sequence(unit []byte) (s AV1Sequence, ok bool) {
 	}
 	r := &reader{data: unit[o.Header:o.Size]}
 	r.skip(3)
-	if s.Still = r.bits(2) != 0; s.Still {
+	s.Still = r.bits(2) != 0
+	if s.Still {
 		return s, true
 	}
 	if r.flag() { // timing

@@ -63,7 +63,8 @@ func (r *reader) skipIf(n int) {
 func (r *reader) golomb() int64 {
 	n := 0
 	for !r.flag() {
-		if n++; n > 32 || r.bad {
+		n++
+		if n > 32 || r.bad {
 			r.bad = true
 			return 0
 		}
@@ -150,7 +151,8 @@ func escape(dst, raw []byte) []byte {
 	zeros := 0
 	for _, c := range raw {
 		if zeros >= 2 && c <= 3 {
-			dst, zeros = append(dst, 3), 0
+			dst = append(dst, 3)
+			zeros = 0
 		}
 		dst = append(dst, c)
 		zeros++
@@ -172,7 +174,8 @@ func StartCode(b []byte, from int) int {
 		if n < 0 {
 			break
 		}
-		if i += n; b[i-1] == 0 && b[i-2] == 0 {
+		i += n
+		if b[i-1] == 0 && b[i-2] == 0 {
 			return i - 2
 		}
 	}

@@ -57,7 +57,8 @@ func (c *cabac) decide(m *model, v bool) {
 	if v == m.likely {
 		m.state = min(m.state+1, 62)
 	} else {
-		c.low, c.span = c.low+c.span, lps
+		c.low += c.span
+		c.span = lps
 		if m.state == 0 {
 			m.likely = !m.likely
 		}
@@ -74,7 +75,8 @@ func (c *cabac) proceed() {
 
 // finish codes the end of a slice or substream, with its stop bit and alignment.
 func (c *cabac) finish() {
-	c.low, c.span = c.low+c.span-2, 2
+	c.low = c.low + c.span - 2
+	c.span = 2
 	c.renormalise()
 	c.put(c.low >> 9 & 1)
 	c.out.bits(c.low>>7&3|1, 2)

@@ -42,7 +42,8 @@ func ParseH264SPS(nal []byte) *H264SPS {
 	case 44, 100, 110, 122, 244:
 		format, lists := r.ue(3), 8
 		if format == 3 {
-			if lists = 12; r.flag() {
+			lists = 12
+			if r.flag() {
 				return nil
 			}
 		}
@@ -56,7 +57,8 @@ func ParseH264SPS(nal []byte) *H264SPS {
 		return nil
 	}
 	s.frameNumBits = r.ue(12) + 4
-	switch s.orderType = r.ue(2); s.orderType {
+	s.orderType = r.ue(2)
+	switch s.orderType {
 	case 0:
 		s.orderBits = r.ue(12) + 4
 	case 1:
@@ -67,7 +69,8 @@ func ParseH264SPS(nal []byte) *H264SPS {
 	s.refs = r.ue(16)
 	r.skip(1)
 	s.macroblocks = (r.ue(1054) + 1) * (r.ue(1054) + 1)
-	if s.framesOnly = r.flag(); !s.framesOnly {
+	s.framesOnly = r.flag()
+	if !s.framesOnly {
 		s.macroblocks *= 2
 		s.mbaff = r.flag()
 	}
@@ -143,7 +146,8 @@ func ParseH264PPS(nal []byte) *H264PPS {
 	p := &H264PPS{ID: r.ue(255), SPS: r.ue(31), cabac: r.flag(), bottomOrder: r.flag()}
 	r.ue(0) // num_slice_groups_minus1
 	p.refs = [2]int{r.ue(31) + 1, r.ue(31) + 1}
-	p.weightedP, p.weightedB = r.flag(), r.bits(2) == 1
+	p.weightedP = r.flag()
+	p.weightedB = r.bits(2) == 1
 	p.qp = 26 + r.se(62)
 	r.skipCodes(2)
 	p.deblocking = r.flag()

@@ -53,7 +53,8 @@ func ParseH264Header(nal []byte, sets func(id int) (*H264SPS, *H264PPS)) (h H264
 	}
 	r.skip(s.frameNumBits)
 	h.Picture = s.macroblocks
-	if h.Field = !s.framesOnly && r.flag(); h.Field {
+	h.Field = !s.framesOnly && r.flag()
+	if h.Field {
 		r.skip(1)
 		h.Picture /= 2
 	} else if h.mbaff = s.mbaff; h.mbaff {
@@ -62,7 +63,8 @@ func ParseH264Header(nal []byte, sets func(id int) (*H264SPS, *H264PPS)) (h H264
 	if h.First >= h.Picture {
 		return h, false
 	}
-	if h.Forgets = s.refs <= 1; idr || h.Type > SliceI || h.Type == SliceI && (h.Forgets || h.Field) {
+	h.Forgets = s.refs <= 1
+	if idr || h.Type > SliceI || h.Type == SliceI && (h.Forgets || h.Field) {
 		return h, !r.bad
 	}
 	skipH264Order(r, s, p, h.Field)
@@ -81,7 +83,8 @@ func ParseH264Header(nal []byte, sets func(id int) (*H264SPS, *H264PPS)) (h H264
 		}
 	}
 	table := 0
-	if h.cabac, h.intra.tableAt = p.cabac, r.pos; h.cabac && h.Type != SliceI {
+	h.cabac, h.intra.tableAt = p.cabac, r.pos
+	if h.cabac && h.Type != SliceI {
 		table = r.ue(2)
 	}
 	init := skipModels[kind][table]
@@ -120,7 +123,8 @@ func skipH264Prediction(r *reader, s *H264SPS, p *H264PPS, t SliceType) {
 	refs, weighted := counts[:1], p.weightedP
 	if t == SliceB {
 		r.skip(1) // direct_spatial_mv_pred_flag
-		refs, weighted = counts[:], p.weightedB
+		refs = counts[:]
+		weighted = p.weightedB
 	}
 	if r.flag() {
 		for i := range refs {

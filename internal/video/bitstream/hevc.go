@@ -53,7 +53,8 @@ func ParseHEVCSPS(nal []byte) (s *HEVCSPS, id int) {
 	s = &HEVCSPS{TopLayer: r.bits(3)}
 	r.skip(1)
 	profile := readHEVCProfile(r, s.TopLayer)
-	if s.ID = r.ue(15); r.bad {
+	s.ID = r.ue(15)
+	if r.bad {
 		return nil, -1
 	}
 	format := r.ue(3)
@@ -61,7 +62,8 @@ func ParseHEVCSPS(nal []byte) (s *HEVCSPS, id int) {
 		return nil, s.ID
 	}
 	s.chroma = format != 0
-	s.width, s.height = r.ue(maxHEVCSide), r.ue(maxHEVCSide)
+	s.width = r.ue(maxHEVCSide)
+	s.height = r.ue(maxHEVCSide)
 	if r.flag() { // cropping
 		r.skipCodes(4)
 	}
@@ -87,7 +89,8 @@ func ParseHEVCSPS(nal []byte) (s *HEVCSPS, id int) {
 	for range r.ue(64) {
 		s.shortTerm = append(s.shortTerm, readReferences(r, s.shortTerm, false))
 	}
-	if s.longTerm = r.flag(); s.longTerm {
+	s.longTerm = r.flag()
+	if s.longTerm {
 		for range r.ue(32) {
 			r.skip(s.orderBits)
 			s.longTermUsed = append(s.longTermUsed, r.flag())
@@ -195,12 +198,14 @@ type HEVCPPS struct {
 func ParseHEVCPPS(nal []byte) (p *HEVCPPS, id int) {
 	r := nalReader(nal)
 	r.skip(16)
-	if p = (&HEVCPPS{ID: r.ue(63), tileCount: [2]int{1, 1}}); r.bad {
+	p = (&HEVCPPS{ID: r.ue(63), tileCount: [2]int{1, 1}})
+	if r.bad {
 		return nil, -1
 	}
 	p.SPS = r.ue(15)
 	r.skip(1)
-	p.outputFlag, p.extraBits = r.flag(), r.bits(3)
+	p.outputFlag = r.flag()
+	p.extraBits = r.bits(3)
 	r.skip(1)
 	p.cabacInit = r.flag()
 	r.skipCodes(2)
@@ -211,8 +216,13 @@ func ParseHEVCPPS(nal []byte) (p *HEVCPPS, id int) {
 		r.golomb()
 	}
 	r.skipCodes(2)
-	p.chromaOffsets, p.weightedP, p.weightedB, p.bypass = r.flag(), r.flag(), r.flag(), r.flag()
-	if p.tiles, p.wavefronts = r.flag(), r.flag(); p.tiles {
+	p.chromaOffsets = r.flag()
+	p.weightedP = r.flag()
+	p.weightedB = r.flag()
+	p.bypass = r.flag()
+	p.tiles = r.flag()
+	p.wavefronts = r.flag()
+	if p.tiles {
 		p.tileCount = [2]int{r.ue(19) + 1, r.ue(21) + 1}
 		if !r.flag() {
 			for axis, n := range p.tileCount {
@@ -225,7 +235,9 @@ func ParseHEVCPPS(nal []byte) (p *HEVCPPS, id int) {
 	}
 	p.filterAcross = r.flag()
 	if r.flag() {
-		if p.deblockingOverride, p.deblockingOff = r.flag(), r.flag(); !p.deblockingOff {
+		p.deblockingOverride = r.flag()
+		p.deblockingOff = r.flag()
+		if !p.deblockingOff {
 			r.skipCodes(2)
 		}
 	}

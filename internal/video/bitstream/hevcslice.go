@@ -208,7 +208,8 @@ func HEVCSkipBody(s *HEVCSPS, p *HEVCPPS) (HEVCBody, bool) {
 
 func (k *hevcSkipper) tile(x0, x1, y0, y1 int) {
 	log := k.sps.treeLog
-	k.left, k.top = x0<<log, y0<<log
+	k.left = x0 << log
+	k.top = y0 << log
 	rowStart := newHEVCModels()
 	for y := y0; y < y1; y++ {
 		for x := x0; x < x1; x++ {
@@ -217,7 +218,8 @@ func (k *hevcSkipper) tile(x0, x1, y0, y1 int) {
 			}
 			if x == x0 && (y == y0 || k.pps.wavefronts) {
 				k.flush()
-				k.coder, k.models = newCABAC(&writer{}), rowStart
+				k.coder = newCABAC(&writer{})
+				k.models = rowStart
 			}
 			k.block(x<<log, y<<log, log)
 			if x == x0+1 { // a wavefront starts from the state after the second block of the row above

@@ -28,7 +28,8 @@ func ParseMPEG2Sequence(header, extension []byte) (s MPEG2Sequence, ok bool) {
 	h.skip(4)
 	s.Interval = [16]time.Duration{0, 41708, 41667, 40000, 33367, 33333, 20000, 16683, 16667}[h.bits(4)] * time.Microsecond
 	e.skip(8)
-	s.columns, s.rows = (width+15)/16, (height+15)/16
+	s.columns = (width + 15) / 16
+	s.rows = (height + 15) / 16
 	if !e.flag() { // interlaced
 		s.rows += s.rows % 2
 	}
@@ -55,13 +56,16 @@ func ParseMPEG2Picture(head []byte) (p MPEG2Picture, ok bool) {
 		return p, false
 	}
 	p.Type = [...]SliceType{SliceI, SliceP, SliceB}[kind-1]
-	if r = (&reader{data: head[next+3:]}); r.bits(12) != MPEG2Extension<<4|8 {
+	r = (&reader{data: head[next+3:]})
+	if r.bits(12) != MPEG2Extension<<4|8 {
 		return p, false
 	}
 	r.skip(18)
 	structure := r.bits(2)
 	r.skip(1)
-	p.Field, p.bottom, p.frameOnly = structure != 3, structure == 2, r.flag()
+	p.Field = structure != 3
+	p.bottom = structure == 2
+	p.frameOnly = r.flag()
 	return p, !r.bad && structure != 0
 }
 

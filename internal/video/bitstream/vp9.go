@@ -12,10 +12,12 @@ func ParseVP9Header(frame []byte) (h VP9Header, ok bool) {
 	if r.bits(2) != 2 {
 		return h, false
 	}
-	if h.Profile = r.bit() | r.bit()<<1; h.Profile == 3 {
+	h.Profile = r.bit() | r.bit()<<1
+	if h.Profile == 3 {
 		r.skip(1)
 	}
-	if h.Key = r.bits(2) == 0; h.Key { // neither show_existing_frame nor a non-key frame_type
+	h.Key = r.bits(2) == 0
+	if h.Key { // neither show_existing_frame nor a non-key frame_type
 		r.skip(2)
 		return h, r.bits(24) == 0x498342
 	}

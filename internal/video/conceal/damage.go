@@ -65,7 +65,8 @@ func (d *Damage) addFrame(g *framemap.Group, f *framemap.Frame) {
 	if f.Reference {
 		frames.to, shown = g.Next, interval{int64(f.Time - f.Lead), int64(g.End)}
 	}
-	t.inexact, d.times = extend(t.inexact, frames), extend(d.times, shown)
+	t.inexact = extend(t.inexact, frames)
+	d.times = extend(d.times, shown)
 }
 
 func duration(t framemap.Micros) time.Duration { return time.Duration(t) * time.Microsecond }

@@ -55,7 +55,8 @@ func set(c bitstream.Config, i int) []byte {
 // repeatAV1 shows a reference frame again where the sequence allows it, and pads the rest.
 func repeatAV1(out []byte, c bitstream.Config) {
 	if s, ok := bitstream.ParseAV1Sequence(set(c, 0)); ok && s.Repeatable && len(out) >= len(bitstream.AV1Repeat) {
-		if out = out[copy(out, bitstream.AV1Repeat):]; len(out) == 0 {
+		out = out[copy(out, bitstream.AV1Repeat):]
+		if len(out) == 0 {
 			return
 		}
 	}
@@ -123,7 +124,8 @@ func fillNALs(out []byte, lengthSize int, slice, fillerHeader []byte) {
 		room := len(out) - lengthSize
 		size := len(slice)
 		if slice == nil {
-			if size = int(min(int64(room), longest)); size < room {
+			size = int(min(int64(room), longest))
+			if size < room {
 				size = min(size, room-smallest)
 			}
 			writeFiller(out[lengthSize:][:size], fillerHeader)
@@ -135,7 +137,9 @@ func fillNALs(out []byte, lengthSize int, slice, fillerHeader []byte) {
 		for i := range lengthSize {
 			out[i] = byte(size >> (8 * (lengthSize - 1 - i)))
 		}
-		if out, slice = out[lengthSize+size:], nil; lengthSize == 0 && len(out) > 0 {
+		out = out[lengthSize+size:]
+		slice = nil
+		if lengthSize == 0 && len(out) > 0 {
 			out[2] = 1
 			out = out[3:]
 		}

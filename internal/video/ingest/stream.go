@@ -163,7 +163,8 @@ func (s *Splitter) newStream(tx *meta.Tx, n *meta.Inode, data []byte, off int64)
 	if in := target.In(pool); in.Parity < pool.Parity || in.DeltaParity < pool.DeltaParity {
 		return nil
 	}
-	f.key, f.delta = rules.Class(target, meta.Key), rules.Class(target, meta.Delta)
+	f.key = rules.Class(target, meta.Key)
+	f.delta = rules.Class(target, meta.Delta)
 	return f
 }
 

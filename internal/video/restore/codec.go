@@ -91,7 +91,8 @@ func units(packet []byte) iter.Seq[int] {
 	return func(yield func(int) bool) {
 		for at := 0; ; {
 			i := bytes.Index(packet[at:], []byte{0, 0, 1})
-			if at += i + 3; i < 0 || at >= len(packet) || !yield(at) {
+			at += i + 3
+			if i < 0 || at >= len(packet) || !yield(at) {
 				return
 			}
 		}

@@ -55,7 +55,8 @@ func (t *Tools) start(ctx context.Context, c command) (*process, error) {
 			closeOurs()
 			return nil, err
 		}
-		if pipes[i].ours, pipes[i].theirs = r, w; i == 0 {
+		pipes[i].ours, pipes[i].theirs = r, w
+		if i == 0 {
 			pipes[i].ours, pipes[i].theirs = w, r
 		}
 	}
@@ -65,7 +66,8 @@ func (t *Tools) start(ctx context.Context, c command) (*process, error) {
 		Files: append([]*os.File{c.video, c.result, pipes[2].theirs}, c.tracks...),
 	}
 	if c.probe {
-		job.Path, job.Args = t.ffprobe, append(words("-v error"), c.args...)
+		job.Path = t.ffprobe
+		job.Args = append(words("-v error"), c.args...)
 	}
 	if c.video != nil {
 		job.Read = []*os.File{c.video}

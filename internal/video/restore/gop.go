@@ -54,7 +54,8 @@ func (r *gopReader) next() (*gop, error) {
 	}
 	for size := 0; !r.ended && r.key == nil; {
 		p, err := r.packets.next()
-		if r.ended = errors.Is(err, io.EOF); r.ended {
+		r.ended = errors.Is(err, io.EOF)
+		if r.ended {
 			break
 		}
 		if err != nil {
@@ -67,7 +68,8 @@ func (r *gopReader) next() (*gop, error) {
 			g.packets = append(g.packets, p)
 		}
 		const overhead = 256
-		if size += len(p.data) + overhead; size > maxGOP {
+		size += len(p.data) + overhead
+		if size > maxGOP {
 			return nil, fmt.Errorf("%w: it goes over %d MiB without a key frame", ErrUnsupported, maxGOP>>20)
 		}
 	}
@@ -87,12 +89,14 @@ func (t *Tools) order(ctx context.Context, tr *track, g *gop) error {
 		return nil
 	}
 	before := g.before
-	if g.before, g.ordered = nil, true; tr.codec.closed(g.packets[0].data) {
+	g.before, g.ordered = nil, true
+	if tr.codec.closed(g.packets[0].data) {
 		before = nil
 	}
 	packets := slices.Concat(before, g.packets)
 	for i := range packets {
-		packets[i].dts, packets[i].pts = tick(i), tick(i)
+		packets[i].dts = tick(i)
+		packets[i].pts = tick(i)
 	}
 	out, err := t.output(ctx, command{
 		doing: "find the order of the frames", probe: true, feed: tr.feedOf(packets),
@@ -126,7 +130,8 @@ func completeOrder(shown []int, packets []packet, reorders bool) []int {
 	var order []int
 	for _, i := range shown {
 		if i >= 0 && i < len(packets) && !seen[i] {
-			seen[i], order = true, append(order, i)
+			seen[i] = true
+			order = append(order, i)
 		}
 	}
 	for i, p := range packets {

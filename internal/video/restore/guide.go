@@ -32,7 +32,8 @@ func (g *guide) at(ctx context.Context, pts tick) redraw.Sketch {
 		if p.first > pts {
 			break
 		}
-		if g.next += p.size; p.last >= pts {
+		g.next += p.size
+		if p.last >= pts {
 			g.open(ctx, p)
 		}
 	}
@@ -62,7 +63,10 @@ func (g *guide) open(ctx context.Context, p place) {
 		feed: func(w io.Writer) error { _, err := w.Write(video); return err },
 	})
 	if err == nil {
-		g.segment, g.decoder, g.passed, g.picture = seg, decoder, 0, make([]byte, f.Bytes())
+		g.segment = seg
+		g.decoder = decoder
+		g.passed = 0
+		g.picture = make([]byte, f.Bytes())
 	}
 }
 

@@ -67,7 +67,8 @@ type loss struct {
 func newLosses(tr *track, lost []Lost) *losses {
 	l := &losses{track: tr}
 	if tr.src.timed() {
-		l.origin, l.slack = tr.ticks(tr.src.start), tr.step()/2
+		l.origin = tr.ticks(tr.src.start)
+		l.slack = tr.step() / 2
 	}
 	for _, f := range lost {
 		at := tick(f.Index)
@@ -144,7 +145,8 @@ func (l *losses) absent(after, before tick) (packets []packet) {
 	frames := l.between(after+l.slack+1, before-l.slack)
 	for i := range frames {
 		if f := &frames[i]; !f.found {
-			packets, f.found = append(packets, packet{pts: f.time + l.origin, loss: &f.Lost}), true
+			packets = append(packets, packet{pts: f.time + l.origin, loss: &f.Lost})
+			f.found = true
 		}
 	}
 	return packets

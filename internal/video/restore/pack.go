@@ -48,7 +48,9 @@ func pack(video []byte) []byte {
 		for j := range min(cut, len(*before)) {
 			heads[len(heads)-cut+j] -= (*before)[j]
 		}
-		*before, lengths, tails = unit[:cut], wire.Uint(lengths, len(unit)-cut), append(tails, unit[cut:]...)
+		*before = unit[:cut]
+		lengths = wire.Uint(lengths, len(unit)-cut)
+		tails = append(tails, unit[cut:]...)
 	}
 	return wire.Bytes(wire.Bytes(wire.Bytes(nil, deflate(heads)), deflate(lengths)), tails)
 }
@@ -71,7 +73,9 @@ func unpack(packed []byte) (video []byte, ok bool) {
 			head[j] += (*before)[j]
 		}
 		video = append(append(append(video, startCode...), head...), tails[:rest]...)
-		*before, heads, tails = head, heads[1+cut:], tails[rest:]
+		*before = head
+		heads = heads[1+cut:]
+		tails = tails[rest:]
 	}
 	return video, errHeads == nil && errLengths == nil && r.End() == nil && lengths.End() == nil && len(tails) == 0
 }

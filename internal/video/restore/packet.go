@@ -37,7 +37,8 @@ var listed = words("-f tee [f=framecrc:flush_packets=1]pipe:%d|[f=rawvideo:flush
 func (p *process) next() (packet, error) {
 	var buf []byte
 	if n := len(p.spare); n > 0 {
-		buf, p.spare = p.spare[n-1], p.spare[:n-1]
+		buf = p.spare[n-1]
+		p.spare = p.spare[:n-1]
 	}
 	pkt, err := readPacket(p.listing, p.stdout, buf)
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
@@ -87,7 +88,8 @@ func parseListing(line string) (packet, int, error) {
 			flags, _ := strconv.ParseUint(hex, 16, 32)
 			const key, discard = 1, 4
 			// Frames cut off the start have negative times, from which the muxer makes the same edit again.
-			p.key, p.trimmed = flags&key != 0, flags&discard != 0 && p.pts > 0
+			p.key = flags&key != 0
+			p.trimmed = flags&discard != 0 && p.pts > 0
 		}
 	}
 	return p, int(n[4]), nil
@@ -159,10 +161,12 @@ func (d *demuxer) read() (packet, error) {
 	}
 	d.count++
 	// Where time runs backwards, ffmpeg gives all frames one time until it has caught up.
-	if d.crowded++; p.dts > d.last+1 || d.track.step() < 8 {
+	d.crowded++
+	if p.dts > d.last+1 || d.track.step() < 8 {
 		d.crowded = 0
 	}
-	if d.last = p.dts; d.crowded > 16 {
+	d.last = p.dts
+	if d.crowded > 16 {
 		return p, fmt.Errorf("%w: its timestamps run backwards near %.1f s, as in recordings joined end to end", ErrUnsupported, float64(p.dts)*d.track.base.float())
 	}
 	return p, nil

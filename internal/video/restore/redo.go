@@ -96,7 +96,8 @@ func (s *splicer) draw(ctx context.Context, b batch, decoder *process, emit func
 	times := make([]packet, len(b.frames))
 	for i, f := range b.frames {
 		if !f.anchorOnly {
-			times[i], slots = packet{dts: slots[0], pts: f.pts, length: f.length}, slots[1:]
+			times[i] = packet{dts: slots[0], pts: f.pts, length: f.length}
+			slots = slots[1:]
 			if s.track.src.timed() {
 				times[i].dts = min(times[i].dts, f.pts)
 			}
@@ -154,7 +155,8 @@ func (s *splicer) draw(ctx context.Context, b batch, decoder *process, emit func
 			}
 			waiting = append(waiting, next)
 			// Frames wait for the next exact one, to be drawn from that as well.
-			if held += len(next.Decoded) + len(next.Sketch.Data); held > s.tools.memory() {
+			held += len(next.Decoded) + len(next.Sketch.Data)
+			if held > s.tools.memory() {
 				err = paint(nil)
 			}
 		}
@@ -187,7 +189,9 @@ type pictureReader struct {
 func (r *pictureReader) at(pts tick) ([]byte, error) {
 	for !r.ended && r.ahead.pts < pts {
 		p, err := r.decoder.next()
-		if r.ahead, r.ended = p, err != nil; unlessEOF(err) != nil {
+		r.ahead = p
+		r.ended = err != nil
+		if unlessEOF(err) != nil {
 			return nil, err
 		}
 	}

@@ -113,7 +113,8 @@ func (t *Tools) mux(ctx context.Context, src *source, splicers []*splicer, out *
 		if err != nil {
 			return err
 		}
-		ours, c.tracks = append(ours, w), append(c.tracks, r)
+		ours = append(ours, w)
+		c.tracks = append(c.tracks, r)
 		whole := s.track.whole()
 		c.work = work{max(c.work.pixels, whole.pixels), c.work.frames + whole.frames, whole.bytes}
 	}
@@ -251,7 +252,8 @@ func (m *meter) expect(tr *track, lost int) {
 func (m *meter) add(frames int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.done += float64(frames); m.report != nil {
+	m.done += float64(frames)
+	if m.report != nil {
 		m.report(min(m.done/m.total, 0.99))
 	}
 }

@@ -159,7 +159,9 @@ func (s *sketcher) run(ctx context.Context) error {
 		if p.pts <= latest || len(p.data) != s.format.Bytes() {
 			continue
 		}
-		if pictures, latest = append(pictures, p), p.pts; len(pictures) == most {
+		pictures = append(pictures, p)
+		latest = p.pts
+		if len(pictures) == most {
 			if err := s.cut(ctx, pictures[:length], false); err != nil {
 				return err
 			}
@@ -201,11 +203,13 @@ func (s *sketcher) cut(ctx context.Context, pictures []packet, last bool) error 
 	size := s.fit(own, min(left, maxSegmentBytes), last).less(len(seg.marshal()) + lengths)
 	s.saved += own
 	var err error
-	if seg.video, err = s.encodeWithin(ctx, pictures, size); seg.video == nil {
+	seg.video, err = s.encodeWithin(ctx, pictures, size)
+	if seg.video == nil {
 		return err
 	}
 	b := seg.marshal()
-	s.used, s.saved = s.used+int64(len(b)), s.saved-float64(len(b))
+	s.used += int64(len(b))
+	s.saved -= float64(len(b))
 	return s.emit(b)
 }
 

@@ -94,7 +94,8 @@ func (s *splicer) span(ctx context.Context, g, next *gop) error {
 		key.data, enters = s.track.codec.enter(key.data, len(leading) > 0)
 	}
 	follows := s.redrawn
-	if s.redrawn = !enters || len(absent) > 0 || key.trimmed || anyChange(trailing) || anyChange(closing); s.redrawn {
+	s.redrawn = !enters || len(absent) > 0 || key.trimmed || anyChange(trailing) || anyChange(closing)
+	if s.redrawn {
 		kept := 0
 		if !follows && len(absent) == 0 {
 			kept = s.intact(key, trailing, closing)
@@ -104,7 +105,8 @@ func (s *splicer) span(ctx context.Context, g, next *gop) error {
 				return err
 			}
 		}
-		if s.add(g, next, absent, kept); len(s.batch.frames) < batchFrames && s.batch.bytes < batchBytes {
+		s.add(g, next, absent, kept)
+		if len(s.batch.frames) < batchFrames && s.batch.bytes < batchBytes {
 			return nil
 		}
 		return s.flush(ctx)
@@ -130,7 +132,8 @@ func (s *splicer) intact(key packet, trailing, closing []packet) int {
 	}
 	kept, latest := 0, key.pts
 	for i := 0; i < len(trailing) && !anyChange(trailing[i:i+1]); i++ {
-		if latest = max(latest, trailing[i].pts); latest < first[i+1] && !trailing[i].hidden {
+		latest = max(latest, trailing[i].pts)
+		if latest < first[i+1] && !trailing[i].hidden {
 			kept = i + 1
 		}
 	}
@@ -151,7 +154,8 @@ func (s *splicer) copyStart(g *gop, key packet, n int) error {
 // copyKey copies g's key frame if it has leading frames, as they cannot do without it.
 func (s *splicer) copyKey(g *gop) error {
 	leading, _ := g.split()
-	if g.keyOut = len(leading) > 0; !g.keyOut {
+	g.keyOut = len(leading) > 0
+	if !g.keyOut {
 		return nil
 	}
 	return s.copy(append(g.packets[:1:1], leading...), g.packets)
@@ -206,7 +210,8 @@ func (s *splicer) add(g, next *gop, absent []packet, kept int) {
 	}
 	b.packets = append(b.packets, trailing[:useful]...)
 	if next != nil {
-		members, slots = slices.Concat(trailing, closing), slices.Concat(slots, next.packets[:len(closing)])
+		members = slices.Concat(trailing, closing)
+		slots = slices.Concat(slots, next.packets[:len(closing)])
 		b.packets = append(append(b.packets, next.packets[0]), closing...)
 	}
 	for _, p := range slots {
@@ -224,7 +229,8 @@ func (s *splicer) add(g, next *gop, absent []packet, kept int) {
 		if slices.ContainsFunc(absent, func(a packet) bool { return a.loss.Referenced && a.pts < p.pts+reach*s.track.step() }) {
 			f.broken++
 		}
-		b.frames, b.bytes = append(b.frames, f), b.bytes+len(p.data)
+		b.frames = append(b.frames, f)
+		b.bytes += len(p.data)
 	}
 	for _, p := range absent {
 		b.frames = append(b.frames, frame{pts: p.pts, lost: true})
@@ -239,7 +245,8 @@ func (s *splicer) add(g, next *gop, absent []packet, kept int) {
 
 func (s *splicer) flush(ctx context.Context) error {
 	b := s.batch
-	if s.batch = (batch{}); len(b.frames) == 0 {
+	s.batch = (batch{})
+	if len(b.frames) == 0 {
 		return nil
 	}
 	slices.Sort(b.slots)

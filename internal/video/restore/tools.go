@@ -72,7 +72,8 @@ func Find(ctx context.Context) (*Tools, error) {
 		// Releases before 5.1 stop at -fps_mode.
 		list, err = t.output(ctx, command{args: words("-fps_mode passthrough -encoders")}, 1<<20)
 	}
-	if t.encoders = string(list); err == nil && !t.has("libx264") {
+	t.encoders = string(list)
+	if err == nil && !t.has("libx264") {
 		err = fmt.Errorf("%s was built without libx264", t.ffmpeg)
 	}
 	if err != nil {

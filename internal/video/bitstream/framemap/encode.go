@@ -136,9 +136,11 @@ func ReadGroup(r *wire.Reader, configs int) Group {
 	off, index, time := g.Start, g.Next, g.End
 	for n := r.Count(); n > 0 && more(r); n-- {
 		f := Frame{Index: index + r.Int(), Time: readTime(r, time)}
-		f.Duration, f.Lead = upTo[Micros](r, 2*MaxTime), upTo[Micros](r, 2*MaxTime)
+		f.Duration = upTo[Micros](r, 2*MaxTime)
+		f.Lead = upTo[Micros](r, 2*MaxTime)
 		flags := upTo(r, isReference|hasAnchor)
-		if f.Reference = flags&isReference != 0; flags&hasAnchor != 0 {
+		f.Reference = flags&isReference != 0
+		if flags&hasAnchor != 0 {
 			f.Anchor.Off = g.Start + upTo[int64](r, MaxOffset)
 			f.Anchor.End = f.Anchor.Off + upTo[int64](r, MaxOffset)
 		}
@@ -148,7 +150,9 @@ func ReadGroup(r *wire.Reader, configs int) Group {
 			r.Fail()
 			break
 		}
-		off, index, time = f.End(), f.Index, f.Time
+		off = f.End()
+		index = f.Index
+		time = f.Time
 		g.Frames = append(g.Frames, f)
 	}
 	return g
@@ -168,7 +172,8 @@ func readRuns(r *wire.Reader, f *Frame, off int64) (size int) {
 		if run.Count > 1 {
 			run.Stride = run.Len + upTo(r, MaxFrame)
 		}
-		if off = run.End(); run.Len == 0 || run.Count > (MaxFrame-size)/run.Len || off > MaxOffset {
+		off = run.End()
+		if run.Len == 0 || run.Count > (MaxFrame-size)/run.Len || off > MaxOffset {
 			r.Fail()
 			break
 		}
@@ -183,8 +188,10 @@ func readUnits(r *wire.Reader, f *Frame, size, configs int) {
 	for n := r.Count(); n > 0 && more(r); n-- {
 		u := Unit{Off: at + upTo(r, MaxFrame), Keep: upTo(r, MaxFrame)}
 		u.Len = u.Keep + upTo(r, MaxFrame)
-		u.Config, u.Blocks = upTo(r, configs-1), upTo(r, 1<<18)
-		if at = u.Off + u.Len; u.Len == 0 || at > size {
+		u.Config = upTo(r, configs-1)
+		u.Blocks = upTo(r, 1<<18)
+		at = u.Off + u.Len
+		if u.Len == 0 || at > size {
 			r.Fail()
 		}
 		f.Units = append(f.Units, u)

@@ -114,7 +114,8 @@ func Extend(runs []Run, off int64, n int) []Run {
 			r.Len += n
 			return runs
 		case r.Count == 1 && r.Len == n && gap <= MaxFrame:
-			r.Count, r.Stride = 2, n+int(gap)
+			r.Count = 2
+			r.Stride = n + int(gap)
 			return runs
 		case r.Count > 1 && r.Len == n && gap == int64(r.Stride-n):
 			r.Count++

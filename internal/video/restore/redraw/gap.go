@@ -76,7 +76,8 @@ func (p *Painter) Draw(dst []byte, f Frame) {
 	case f.Decoded != nil:
 		p.keepWhatAgrees(p.format.unpack(p.spare(), f.Decoded), guide, doubt, decodedRisk)
 	case p.after != nil && p.after.Index-p.before.Index <= shortGap:
-		if p.interpolate(p.spare(), f.Index); !p.between.cut {
+		p.interpolate(p.spare(), f.Index)
+		if !p.between.cut {
 			p.keepWhatAgrees(p.other, guide, doubt, interpolatedRisk)
 		}
 	}
@@ -132,7 +133,8 @@ func (a *anchor) samples(f Format) picture {
 
 func (p *Painter) enlarge(dst picture, s Sketch) {
 	if s.Format != p.sketchFormat {
-		p.sketchFormat, p.small = s.Format, s.Format.blank()
+		p.sketchFormat = s.Format
+		p.small = s.Format.blank()
 		for i := range dst {
 			p.enlargers[i] = newEnlarger(p.small[i], dst[i])
 		}

@@ -39,11 +39,13 @@ func (p *Painter) fromSketch(f Frame) (guide, doubt plane) {
 	for i := range doubt.pix {
 		total, energy := float32(1), float32(0)
 		for k, a := range anchors {
-			total, energy = total+odds[k].pix[i], max(energy, a.energy.pix[i])
+			total += odds[k].pix[i]
+			energy = max(energy, a.energy.pix[i])
 		}
 		for k := range anchors {
 			// A share too small to see is not worth moving the block for.
-			if odds[k].pix[i] /= total; odds[k].pix[i] < 0.05 {
+			odds[k].pix[i] /= total
+			if odds[k].pix[i] < 0.05 {
 				odds[k].pix[i] = 0
 			}
 		}

@@ -11,7 +11,9 @@ func newTween(a, b plane, phase float32) *tween {
 	t := &tween{shrink: 1}
 	// Patches should cover about the same part of the scene at every resolution.
 	for t.shrink < block/cell && a.w*a.h > 600*600 {
-		a, b, t.shrink = a.halve(), b.halve(), 2*t.shrink
+		a = a.halve()
+		b = b.halve()
+		t.shrink = 2 * t.shrink
 	}
 	from, to := newPyramid(a), newPyramid(b)
 	t.motion = findMotion(from, to, phase, findMotion(from, to, phase, nil))

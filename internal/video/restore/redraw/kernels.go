@@ -17,7 +17,8 @@ func bilinearGo(dst *square, src []float32, stride int, fx, fy float32) {
 		left := src[j*stride] + fy*(src[(j+1)*stride]-src[j*stride])
 		for i := range out {
 			right := top[i] + fy*(bottom[i]-top[i])
-			out[i], left = left+fx*(right-left), right
+			out[i] = left + fx*(right-left)
+			left = right
 		}
 	}
 }
@@ -60,7 +61,10 @@ func blendGo(dst []float32, dstStride int, src []float32, srcStride int, columns
 		}
 		out, share := dst[(j-3)*dstStride:][:w], rows[j-3]
 		r0, r1, r2 := ring[(j+1)&3][:w], ring[(j+2)&3][:w], ring[(j+3)&3][:w]
-		k0, k1, k2, k3 = by.down[0]*share, by.down[1]*share, by.down[2]*share, by.down[3]*share
+		k0 = by.down[0] * share
+		k1 = by.down[1] * share
+		k2 = by.down[2] * share
+		k3 = by.down[3] * share
 		for i := range out {
 			out[i] += ((r0[i]*k0 + r1[i]*k1) + (r2[i]*k2 + r3[i]*k3)) * columns[i]
 		}

@@ -97,8 +97,10 @@ type matcher struct {
 }
 
 func (m *matcher) moveTo(x, y int) {
-	m.x, m.y = float32(x*cell-(patch-cell)/2), float32(y*cell-(patch-cell)/2)
-	m.tried, m.cost = m.tried[:0], 1e30
+	m.x = float32(x*cell - (patch-cell)/2)
+	m.y = float32(y*cell - (patch-cell)/2)
+	m.tried = m.tried[:0]
+	m.cost = 1e30
 	m.sample(&m.pa, m.a, m.x, m.y)
 	m.measure(vector{}, 1)
 	m.tried = append(m.tried, vector{})
@@ -140,7 +142,8 @@ func (m *matcher) refine() float32 {
 	xy := dot(&m.gx, &m.gy) / 4
 	texture := (xx + yy) / (patch * patch)
 	damping := patch*patch + (xx+yy)/50
-	xx, yy = xx+damping, yy+damping
+	xx += damping
+	yy += damping
 	for step := 0; step < 4 && m.cost > stillBelow; step++ {
 		ex, ey := dot(&m.gx, &m.diff)/2, dot(&m.gy, &m.diff)/2
 		move := vector{xy*ey - yy*ex, xy*ex - xx*ey}.times(1 / (xx*yy - xy*xy))

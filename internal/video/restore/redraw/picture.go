@@ -81,7 +81,9 @@ func (p plane) smooth() plane {
 		left, middle := down(0), down(0)
 		for x := range row {
 			right := down(min(x+1, p.w-1))
-			out.pix[y*p.w+x], left, middle = (left+2*middle+right)/16, middle, right
+			out.pix[y*p.w+x] = (left + 2*middle + right) / 16
+			left = middle
+			middle = right
 		}
 	}
 	return out
