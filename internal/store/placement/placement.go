@@ -69,8 +69,19 @@ func Choose(all []Candidate, n int, turn uint64) []Candidate {
 	slices.SortStableFunc(best, func(a, b Candidate) int { return cmp.Compare(round[a.Disk], round[b.Disk]) })
 	best = best[:min(n, len(all))]
 	order = slices.DeleteFunc(order, func(c Candidate) bool { return !slices.Contains(best, c) })
-	slices.SortStableFunc(order, func(a, b Candidate) int { return cmp.Compare(a.loadStep(), b.loadStep()) })
-	return order
+	return busiestLast(order)
+}
+
+// busiestLast moves back the candidates that are clearly busier than the least busy. The others keep their order, also
+// when our own writes keep all of them about as busy as each other.
+func busiestLast(all []Candidate) []Candidate {
+	least := 1.0
+	for _, c := range all {
+		least = min(least, c.Load)
+	}
+	excess := func(c Candidate) float64 { return Candidate{Load: c.Load - least}.loadStep() }
+	slices.SortStableFunc(all, func(a, b Candidate) int { return cmp.Compare(excess(a), excess(b)) })
+	return all
 }
 
 // Unsaturated leaves out disks with no time to spare, unless half are busy, when the load is likely our own.

@@ -98,13 +98,22 @@ func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Dis
 				continue
 			}
 			found := site{spec: spec}
-			for _, c := range placement.Choose(fit, spec.Shards(), turn) {
+			for _, c := range placement.Choose(fit, spec.Shards(), firstDisk(spec, len(fit), turn)) {
 				found.disks = append(found.disks, c.Disk)
 			}
 			return found, nil
 		}
 	}
 	return site{}, ErrFull
+}
+
+// firstDisk returns how far to rotate the disks for a stripe. If it takes them all, its data starts on the disk after
+// the one on which that of the stripe before ended, so that any few shards of a file lie on as many disks.
+func firstDisk(spec coder.Spec, among int, turn uint64) uint64 {
+	if spec.Shards() < among {
+		return turn
+	}
+	return turn * uint64(spec.Data)
 }
 
 func overhead(spec coder.Spec) float64 { return float64(spec.Shards()) / float64(spec.Data) }
