@@ -145,6 +145,7 @@ func (f *filesystem) Release(_ cancel, in *fuse.ReleaseIn) {
 	}
 	if h != nil {
 		h.use.End()
+		f.pool.Files.EndStream(&h.stream)
 		f.leave(inoOf(&in.InHeader), h.users, h.writes)
 	}
 }

@@ -16,7 +16,10 @@ import (
 // assemble makes the parts of a pool whose metadata is open, from the bottom up. It has no members yet.
 func assemble(p *Pool, config meta.Config, orphans []meta.Ino, blindPlacement bool) {
 	p.Disks = &DiskEvents{pool: p}
-	p.Store = stripe.NewStore(stripe.Options{Cache: p.Memory.Cache(), Log: p.Log, Flawed: p.Disks.DisksChanged, Blind: blindPlacement})
+	p.Store = stripe.NewStore(stripe.Options{
+		Cache: p.Memory.Cache(), Spare: p.Memory.SpareCache(),
+		Log: p.Log, Flawed: p.Disks.DisksChanged, Blind: blindPlacement,
+	})
 	p.Rules = tiering.NewRules(config.Scheme())
 	p.Queue = tiering.NewQueue(p.Rules)
 	p.Losses = &content.Losses{}

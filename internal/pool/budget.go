@@ -17,6 +17,9 @@ func (b Budget) Stripe() int64 { return int64(b) / 12 }
 // Cache bounds the blocks that have been read, or are being read ahead.
 func (b Budget) Cache() int64 { return int64(b) / 6 }
 
+// SpareCache is how much of the writers' stripes the cache may use too, while nothing is being written.
+func (b Budget) SpareCache() int64 { return 2 * b.Stripe() }
+
 // Changes is the uncommitted metadata at which a commit is due.
 func (b Budget) Changes() int64 { return int64(b) / 48 }
 

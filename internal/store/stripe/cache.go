@@ -2,62 +2,34 @@ package stripe
 
 import (
 	"container/list"
-	"errors"
-	"io/fs"
-	"os"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/apprfs/apprfs/disks"
-	"github.com/apprfs/apprfs/internal/buffer"
 )
 
 // maxRun is the most blocks that one disk read takes, and maxRemoteRun the most that one request to a store does.
 const maxRun, maxRemoteRun = 16, 64
-
-// run is the result of one disk read: consecutive blocks of one shard, each checked.
-type run struct {
-	source
-	from, to int
-	ready    chan struct{}
-	reported atomic.Uint64 // bit i: block from+i has been noted as bad
-
-	// Set before ready is closed.
-	buf     *buffer.Buffer
-	lead    int    // the bytes of buf before the first block
-	good    uint64 // bit i: block from+i is sound
-	missing bool   // there is no such file
-	vague   bool   // a read of several blocks failed slowly, and which of them are bad is not known
-	tainted bool   // a read failed, and may still write to buf
-
-	// Guarded by cache.mu. The load, the cache and each reader hold a reference.
-	refs   int
-	listed *list.Element
-}
-
-type source struct {
-	disk  *disks.Disk
-	shard Shard
-}
 
 type blockKey struct {
 	source
 	block int
 }
 
-// cache shares reads between neighbouring small files, read-ahead and reconstruction. It drops the oldest
-// first: the kernel keeps what is used again, and a run that was read ahead must outlive those already used.
+// cache shares reads between neighbouring small files, read-ahead and reconstruction. It drops first the runs whose
+// bytes have all been served, since the kernel keeps what is used again, and then the oldest. So most of it can hold
+// read-ahead, and a fast reader does not push out that of a slow one.
 type cache struct {
 	mu      sync.Mutex
 	limit   int64
+	spare   spare
 	held    int64
 	loading int64
 	blocks  map[blockKey]*run
-	order   list.List
-	// begun is closed once the newest run is about to ask its disk. Each waits for the one before, since
-	// goroutines start in any order, and a disk that is asked out of order seeks.
-	begun chan struct{}
+	// Each run is in one of these lists, oldest first.
+	fresh, spent list.List
+	spentBytes   int64
+	queues       map[*disks.Disk]*diskQueue
 	// streams is how many programs last read in order.
 	streams atomic.Int64
 	// failedSlowly is told of such a run before its readers are, since they have mostly stopped waiting for it.
@@ -76,19 +48,8 @@ func (c *cache) runLength(d *disks.Disk) int {
 	return blocks
 }
 
-func newCache(limit int64, failedSlowly func(*run)) *cache {
-	return &cache{limit: limit, blocks: map[blockKey]*run{}, failedSlowly: failedSlowly}
-}
-
-func (r *run) cost() int64 { return int64(r.to-r.from) * blockSize }
-
-func (r *run) done() bool {
-	select {
-	case <-r.ready:
-		return true
-	default:
-		return false
-	}
+func newCache(limit, extra int64, failedSlowly func(*run)) *cache {
+	return &cache{limit: limit, spare: spare{total: extra}, blocks: map[blockKey]*run{}, queues: map[*disks.Disk]*diskQueue{}, failedSlowly: failedSlowly}
 }
 
 // get returns the run that holds block, and if there is none starts one that reaches at most to until.
@@ -97,7 +58,8 @@ func (c *cache) get(src source, g geometry, block, until int) *run {
 	defer c.mu.Unlock()
 	r := c.blocks[blockKey{src, block}]
 	if r == nil {
-		r = c.start(src, g, block, until)
+		r = c.add(src, g, block, until)
+		go c.load(r)
 	}
 	r.refs++
 	return r
@@ -133,57 +95,116 @@ func (c *cache) has(src source, block int) bool {
 func (c *cache) prefetch(src source, g geometry, from, to int, sure bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	length := c.runLength(src.disk)
 	// A long run reaches past what was asked for, which must not make the next be skipped.
-	room := c.limit/2 + int64(c.runLength(src.disk)-maxRun)*blockSize*2
+	room := c.capacity()
+	if src.disk.Remote() {
+		room = c.limit/2 + int64(length-maxRun)*blockSize*2
+	}
 	for from < to && (sure || c.loading < room) {
 		r := c.blocks[blockKey{src, from}]
 		if r == nil {
-			r = c.start(src, g, from, to)
+			r = c.add(src, g, from, min(to, (from/length+1)*length))
+			c.enqueue(r)
 		}
 		from = r.to
 	}
 }
 
-func (c *cache) start(src source, g geometry, block, until int) *run {
-	r := &run{source: src, from: block, to: block, ready: make(chan struct{}), refs: 2}
+// private queues a read of blocks [from, to), with the header if they are the first. The run is the caller's alone, to
+// release: it comes from the disk whatever the cache holds, and takes no room there.
+func (c *cache) private(src source, g geometry, from, to int) *run {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r := c.newRun(src, g, from, to)
+	if from == 0 {
+		r.lead = headerSize
+	}
+	c.enqueue(r)
+	return r
+}
+
+// newRun returns a run with a reference for its load, and one more.
+func (c *cache) newRun(src source, g geometry, from, to int) *run {
+	r := &run{source: src, geo: g, from: from, to: to, ready: make(chan struct{}), refs: 2}
+	c.loading += r.cost()
+	return r
+}
+
+// add makes room for a run from block, which reaches at most to until. The caller has it loaded.
+func (c *cache) add(src source, g geometry, block, until int) *run {
+	to := block
+	for end := min(until, block+c.runLength(src.disk)); to < end && c.blocks[blockKey{src, to}] == nil; {
+		to++
+	}
+	r := c.newRun(src, g, block, to)
 	if block == 0 && src.disk.Remote() {
 		r.lead = headerSize // stores serve a whole object faster than all but its start
 	}
-	for end := min(until, block+c.runLength(src.disk)); r.to < end && c.blocks[blockKey{src, r.to}] == nil; {
-		c.blocks[blockKey{src, r.to}] = r
-		r.to++
+	for ; block < to; block++ {
+		c.blocks[blockKey{src, block}] = r
 	}
-	c.held, c.loading = c.held+r.cost(), c.loading+r.cost()
-	for c.held > c.limit && c.order.Len() > 0 {
-		c.evict(c.order.Front().Value.(*run))
-	}
-	r.listed = c.order.PushBack(r)
-	before, begun := c.begun, make(chan struct{})
-	c.begun = begun
-	go func() {
-		r.buf = buffer.Get(r.lead + g.size(r.from, r.to))
-		if before != nil {
-			<-before
-		}
-		close(begun)
-		if slow := r.load(g); slow {
-			c.failedSlowly(r)
-		}
-		close(r.ready)
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.loading -= r.cost()
-		c.unref(r)
-	}()
+	c.held += r.cost()
+	c.shrink()
+	r.listed = c.fresh.PushBack(r)
 	return r
+}
+
+func (c *cache) shrink() {
+	for c.held > c.capacity() && c.fresh.Len()+c.spent.Len() > 0 {
+		// Some spent runs stay, for a reader that steps back a little.
+		from := &c.fresh
+		if c.spentBytes > c.limit/16 || c.fresh.Len() == 0 {
+			from = &c.spent
+		}
+		c.evict(from.Front().Value.(*run))
+	}
+}
+
+// load is called without mu.
+func (c *cache) load(r *run) {
+	slow := r.load()
+	if slow {
+		c.failedSlowly(r)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if slow {
+		c.skipShard(r.source)
+	}
+	c.finish(r)
+}
+
+func (c *cache) finish(r *run) {
+	close(r.ready)
+	c.loading -= r.cost()
+	c.unref(r)
+}
+
+// noteServed counts bytes that a reader has taken from a run.
+func (c *cache) noteServed(r *run, bytes int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r.served += bytes
+	if r.served >= r.length() && r.listed != nil && !r.spent {
+		c.fresh.Remove(r.listed)
+		r.listed, r.spent = c.spent.PushBack(r), true
+		c.spentBytes += r.cost()
+	}
 }
 
 func (c *cache) evict(r *run) {
 	if r.listed == nil {
 		return
 	}
-	c.order.Remove(r.listed)
-	r.listed, c.held = nil, c.held-r.cost()
+	if r.spent {
+		c.spent.Remove(r.listed)
+		c.spentBytes -= r.cost()
+	} else {
+		c.fresh.Remove(r.listed)
+	}
+	r.listed = nil
+	c.held -= r.cost()
 	for block := r.from; block < r.to; block++ {
 		delete(c.blocks, blockKey{r.source, block})
 	}
@@ -191,7 +212,7 @@ func (c *cache) evict(r *run) {
 }
 
 func (c *cache) unref(r *run) {
-	if r.refs--; r.refs == 0 && !r.tainted {
+	if r.refs--; r.refs == 0 && r.buf != nil && !r.tainted {
 		r.buf.Put()
 	}
 }
@@ -209,70 +230,12 @@ func (c *cache) release(r *run) {
 func (c *cache) drop(match func(*run) bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for e := c.order.Front(); e != nil; {
-		r := e.Value.(*run)
-		if e = e.Next(); match(r) {
-			c.evict(r)
+	for _, runs := range []*list.List{&c.fresh, &c.spent} {
+		for e := runs.Front(); e != nil; {
+			r := e.Value.(*run)
+			if e = e.Next(); match(r) {
+				c.evict(r)
+			}
 		}
 	}
-}
-
-// load reads the run, and reports whether that failed slowly.
-func (r *run) load(g geometry) (slow bool) {
-	began := time.Now()
-	err := r.read(g, r.from, r.to)
-	r.missing = errors.Is(err, fs.ErrNotExist)
-	r.tainted = abandoned(err)
-	slow = slowFailure(r.disk, began, err)
-	if err == nil || r.missing || r.to-r.from == 1 || r.disk.Remote() {
-		return slow
-	}
-	// One bad sector fails the whole read, so find out which blocks it spares, as long as that is cheap.
-	for block := r.from; block < r.to && !r.tainted && !slow; block++ {
-		began = time.Now()
-		err = r.read(g, block, block+1)
-		r.tainted = abandoned(err)
-		slow = slowFailure(r.disk, began, err)
-	}
-	r.vague = slow
-	return slow
-}
-
-// abandoned reports whether a read that gave err may still be under way.
-func abandoned(err error) bool {
-	return errors.Is(err, disks.ErrGone) || errors.Is(err, os.ErrDeadlineExceeded)
-}
-
-// slowFailure reports whether a local disk worked long on a read in vain, and would do so again if asked.
-func slowFailure(d *disks.Disk, began time.Time, err error) bool {
-	if err == nil || d.Remote() || errors.Is(err, fs.ErrNotExist) {
-		return false
-	}
-	return errors.Is(err, os.ErrDeadlineExceeded) || time.Since(began) > disks.Patience
-}
-
-func (r *run) read(g geometry, from, to int) error {
-	p := r.buf.B[(from-r.from)*blockSize:][:r.lead+g.size(from, to)]
-	n, err := r.disk.ReadAt(r.shard.Path(), p, blockOffset(from)-int64(r.lead))
-	for block := from; block < to && err == nil; block++ {
-		start := r.lead + (block-from)*blockSize
-		if end := start + g.size(block, block+1); end <= n && r.shard.sound(p[start:end], block) {
-			r.good |= 1 << (block - r.from)
-		}
-	}
-	return err
-}
-
-// firstToReport keeps a bad block from being noted again from this run, which may outlive its mending.
-func (r *run) firstToReport(block int) bool {
-	bit := uint64(1) << (block - r.from)
-	return r.reported.Or(bit)&bit == 0
-}
-
-// payload returns a block of a finished run, or nil if it is bad.
-func (r *run) payload(g geometry, block int) []byte {
-	if r.good>>(block-r.from)&1 == 0 {
-		return nil
-	}
-	return r.buf.B[r.lead+(block-r.from)*blockSize:][:g.payload(block)]
 }

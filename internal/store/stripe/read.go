@@ -50,6 +50,17 @@ func (r *reader) want(shard, block, until int) *run {
 	return r.runs[shard]
 }
 
+// adopt takes a block that has been read already, which is of use however slow its disk is now.
+func (r *reader) adopt(shard, block int) {
+	if r.holds(shard, block) {
+		return
+	}
+	if found := r.store.cache.finished(r.source(shard), block); found != nil {
+		r.drop(shard)
+		r.runs[shard] = found
+	}
+}
+
 func (r *reader) drop(shard int) {
 	if r.runs[shard] != nil {
 		r.store.cache.release(r.runs[shard])
@@ -71,7 +82,7 @@ func (r *reader) fetch(block, until int, want coder.Set) (coder.Set, error) {
 			if !trusted.Has(i) || good.Has(i) || bad.Has(i) || !r.holds(i, block) || !r.runs[i].done() {
 				continue
 			}
-			if r.row[i] = r.runs[i].payload(r.geo, block); r.row[i] != nil {
+			if r.row[i] = r.runs[i].payload(block); r.row[i] != nil {
 				good = good.With(i)
 			} else if r.runs[i].vague {
 				r.sickly = r.sickly.With(i)
@@ -112,7 +123,7 @@ func (r *reader) choose(block int, good, bad, slow, want coder.Set) (coder.Set, 
 	// Bad sectors come in clusters, and each may hold up the whole drive for a minute.
 	slow |= r.sickly | r.Flawed()
 	for i, d := range r.disks {
-		if usable.Has(i) && d.Stalled() {
+		if usable.Has(i) && (d.Stalled() || r.store.cache.lagging(d)) {
 			slow = slow.With(i)
 		}
 	}
@@ -181,15 +192,26 @@ func (r *reader) await(shard, block int, rivals coder.Set) bool {
 			rival = r.runs[i].ready
 		}
 	}
-	timer := time.NewTimer(r.disks[shard].Patience())
-	defer timer.Stop()
-	select {
-	case <-r.runs[shard].ready:
-	case <-rival:
-	case <-timer.C:
-		return false
+	awaited, cache := r.runs[shard], r.store.cache
+	if awaited.disk.Stalled() || cache.lagging(awaited.disk) {
+		cache.hurry(awaited)
 	}
-	return true
+	timer := time.NewTimer(awaited.disk.Patience())
+	defer timer.Stop()
+	for {
+		select {
+		case <-awaited.ready:
+			return true
+		case <-rival:
+			return true
+		case <-timer.C:
+		}
+		if !cache.advancing(awaited) {
+			cache.hurry(awaited)
+			return awaited.done()
+		}
+		timer.Reset(slowRun)
+	}
 }
 
 // ReadAt fills p with the stripe's bytes from off. Where they are lost it puts zeros, and then returns ErrLost.
@@ -205,7 +227,12 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 		part := p[:min(len(p), r.geo.payload(block)-within)]
 		until := min(r.geo.blocks(), block+int(ceilDiv(int64(within+len(p)), Payload)))
 		p, off = p[len(part):], off+int64(len(part))
+		r.adopt(shard, block)
 		have, failed := r.fetch(block, until, coder.Set(0).With(shard))
+		// In a stripe that lacks a shard, the others are needed again to decode it.
+		if have.Has(shard) && r.there.Len() == len(r.disks) {
+			s.cache.noteServed(r.runs[shard], len(part))
+		}
 		switch {
 		case failed != nil:
 		case !have.Has(shard):
@@ -243,20 +270,32 @@ func (r *reader) decode(part []byte, have coder.Set, shard, block, within int) e
 // to hold the whole of each stripe within reach.
 func (s *Store) Reach(streams int64) int64 {
 	s.cache.streams.Store(streams)
+	s.cache.mu.Lock()
+	capacity := s.cache.capacity()
+	s.cache.mu.Unlock()
+	// Some runs are spent, and the kernel has requests under way behind the point from which a reader asks ahead.
+	const behind, mostBehind = 8 << 20, 16 << 20
+	all := max(capacity/2, capacity*7/8-min(streams*behind, mostBehind))
 	for _, d := range s.roster.Load().Slots {
 		if !d.Readable() {
-			return s.opts.Cache / 4 / streams
+			return capacity / 4 / streams
+		} else if d.Remote() {
+			all = s.opts.Cache / 2 // its runs reach far past what is asked for
 		}
 	}
-	return s.opts.Cache / 2 / streams
+	return all / streams
 }
 
 // Prefetch starts reading what it will take to give n bytes from off, in the largest runs, and returns at once.
-func (s *Store) Prefetch(rec Record, off, n int64) {
+func (s *Store) Prefetch(rec Record, off, n int64) { s.PrefetchBatches(rec, off, n, 0) }
+
+// PrefetchBatches is Prefetch for a reader that will go on. It rounds the end up to a multiple of batch bytes within
+// its shard, so that the disk reads that much in one go before it seeks for another reader.
+func (s *Store) PrefetchBatches(rec Record, off, n, batch int64) {
 	r := s.newReader(rec)
 	for end := min(off+n, rec.Length); off < end; {
 		shard, block, _ := r.geo.locate(off)
-		length := s.cache.runLength(r.disks[shard])
+		length := max(s.cache.runLength(r.disks[shard]), int(batch/Payload))
 		until := min(r.geo.blocks(), (block/length+1)*length)
 		r.prefetch(block, until, coder.Set(0).With(shard))
 		off = int64(shard)*r.geo.shardLen + min(r.geo.shardLen, int64(until)*Payload)

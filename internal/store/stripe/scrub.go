@@ -13,10 +13,14 @@ import (
 
 // Scrub reads every shard from its disk, checks each block and the parity, and replaces what is known of the
 // stripe's flaws with what it finds.
-func (s *Store) Scrub(rec Record) error {
+func (s *Store) Scrub(rec Record) error { return s.NewScrubber().Scrub(rec) }
+
+// Scrub is Store.Scrub, and uses what has been read ahead if the stripe was expected and has not changed since.
+func (sc *Scrubber) Scrub(rec Record) error {
+	s := sc.store
 	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
-	r := s.newReader(rec)
-	defer r.close()
+	r := sc.begin(rec)
+	defer sc.discard(1)
 	var found []Flaw
 	flag := func(i, block int, whole bool) {
 		if !r.disks[i].Readable() {
@@ -32,22 +36,19 @@ func (s *Store) Scrub(rec Record) error {
 		}
 	}
 	present := r.there
-	for i, d := range r.disks {
+	for i := range r.disks {
 		if !present.Has(i) {
 			continue
 		}
-		page, began := make([]byte, headerSize), time.Now()
-		n, err := d.ReadAt(rec.Shard(i).Path(), page, 0)
-		if errors.Is(err, fs.ErrNotExist) {
+		sound, missing := r.checkHeader(i)
+		if missing {
 			present = present.Without(i)
-		} else if slowFailure(d, began, err) {
-			r.sickly = r.sickly.With(i)
 		}
-		if n < headerSize || !rec.Shard(i).sound(page, headerBlock) {
-			flag(i, headerBlock, !present.Has(i))
+		if !sound {
+			flag(i, headerBlock, missing)
 		}
 	}
-	if err := r.scrubRows(present, flag); err != nil {
+	if err := sc.checkRows(r, present, flag); err != nil {
 		return err
 	}
 	// What is known of a shard whose disk went missing meanwhile has not been disproved.
@@ -61,6 +62,25 @@ func (s *Store) Scrub(rec Record) error {
 	return nil
 }
 
+// checkHeader judges the header of a shard, whose first run the reader holds.
+func (r *reader) checkHeader(shard int) (sound, missing bool) {
+	first := r.runs[shard]
+	<-first.ready
+	if first.vague {
+		r.sickly = r.sickly.With(shard)
+	}
+	if first.header || first.missing || first.vague {
+		return first.header, first.missing
+	}
+	// The read may have failed for a block behind the header.
+	page, began := make([]byte, headerSize), time.Now()
+	n, err := first.disk.ReadAt(first.shard.Path(), page, 0)
+	if slowFailure(first.disk, began, err) {
+		r.sickly = r.sickly.With(shard)
+	}
+	return n == headerSize && first.shard.sound(page, headerBlock), errors.Is(err, fs.ErrNotExist)
+}
+
 // dispensable reports whether a shard has failed slowly and the others can give it. It will be written anew as a
 // whole, so there is no call to find each of its bad blocks at a minute apiece.
 func (r *reader) dispensable(shard int, present coder.Set) bool {
@@ -71,11 +91,14 @@ func (r *reader) dispensable(shard int, present coder.Set) bool {
 	return err == nil
 }
 
-func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole bool)) error {
+func (sc *Scrubber) checkRows(r *reader, present coder.Set, flag func(shard, block int, whole bool)) error {
 	k, step := r.rec.Code.Data, sliceBlocks(len(r.runs))
 	scratch := buffer.Get(r.rec.Code.Parity * blockSize)
 	defer scratch.Put()
 	for block := range r.geo.blocks() {
+		if block > 0 && block%step == 0 {
+			sc.advance()
+		}
 		var good coder.Set
 		for i := range r.runs {
 			if present.Has(i) && r.dispensable(i, present) {
@@ -99,7 +122,7 @@ func (r *reader) scrubRows(present coder.Set, flag func(shard, block int, whole 
 			}
 			if r.dispensable(i, present) {
 				present = present.Without(i)
-			} else if r.row[i] = held.payload(r.geo, block); r.row[i] != nil {
+			} else if r.row[i] = held.payload(block); r.row[i] != nil {
 				good = good.With(i)
 			} else {
 				flag(i, block, false)

@@ -87,7 +87,7 @@ func (s *Store) ReadAtHand(rec Record, p []byte, off int64) bool {
 			return false
 		}
 		n := 0
-		if payload := r.payload(h.geo, block); payload != nil && h.usable(block).Has(shard) {
+		if payload := r.payload(block); payload != nil && h.usable(block).Has(shard) {
 			n = copy(p, payload[within:])
 		}
 		if s.cache.release(r); n == 0 {

@@ -29,6 +29,8 @@ type Roster struct {
 type Options struct {
 	// Cache bounds the bytes kept of blocks that were read or are being read ahead.
 	Cache int64
+	// Spare is how much more may be kept while no stripes are being written.
+	Spare int64
 	Log   logrus.FieldLogger
 	// Flawed is called, and must not block, when a read has found new damage.
 	Flawed func()
@@ -58,7 +60,7 @@ type Store struct {
 // NewStore returns a store with no disks.
 func NewStore(opts Options) *Store {
 	s := &Store{opts: opts, flaws: map[ID][]Flaw{}, readers: &sync.WaitGroup{}}
-	s.cache = newCache(opts.Cache, s.noteSlowFailure)
+	s.cache = newCache(opts.Cache, opts.Spare, s.noteSlowFailure)
 	s.recoding, s.uploads = make(chan struct{}, 2), semaphore.NewWeighted(s.uploadLimit())
 	s.roster.Store(&Roster{})
 	return s

@@ -20,6 +20,7 @@ type Content interface {
 
 // Write stores content durably under id, on other disks if some fail.
 func (s *Store) Write(id ID, p Protection, content Content, claim Claim) (Record, error) {
+	s.cache.giveBack(content.Len())
 	var full []*disks.Disk
 	turn := s.turn[p.Role].Add(1)
 	for {

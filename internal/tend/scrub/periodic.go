@@ -63,7 +63,7 @@ func (j *Job) scrubSome(ctx context.Context, from stripe.ID) (next stripe.ID, sc
 			return errEnough
 		}
 		began := time.Now()
-		if err := j.scrubStripe(ctx, s.ID, &report); err != nil {
+		if err := j.scrubStripe(ctx, j.parts.Store.NewScrubber(), s.ID, &report); err != nil {
 			return err
 		}
 		task.Advance(s.Stored())

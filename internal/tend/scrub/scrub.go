@@ -65,7 +65,7 @@ func (j *Job) Settle(context.Context) error { return nil }
 
 // All verifies all data, parity and metadata now, as fast as it can.
 func (j *Job) All(ctx context.Context) (report Report, err error) {
-	room, repair := j.parts.Scheduler.Room, j.parts.Repair
+	room := j.parts.Scheduler.Room
 	if err := room.Commit(); err != nil {
 		return report, err
 	} else if err := j.parts.FindMissing(ctx); err != nil {
@@ -79,18 +79,7 @@ func (j *Job) All(ctx context.Context) (report Report, err error) {
 		return report, err
 	}
 	defer task.End()
-	seen := repair.DiskSummary()
-	err = j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
-		// A scrub takes hours, which the repair of a disk must not wait for.
-		if now := repair.DiskSummary(); now != seen && !j.parts.ReadOnly {
-			if err := repair.Run(ctx); err != nil {
-				return err
-			}
-			seen = now
-		}
-		task.Advance(s.Stored())
-		return j.scrubStripe(ctx, s.ID, &report)
-	})
+	err = j.scrubStripes(ctx, task, &report)
 	if err == nil && !j.parts.ReadOnly {
 		err = errors.Join(j.recordPlace(0), room.Commit())
 	}
@@ -99,6 +88,41 @@ func (j *Job) All(ctx context.Context) (report Report, err error) {
 			report.Damaged, report.Mended)
 	}
 	return report, err
+}
+
+// scrubStripes checks each stripe a few turns after it has told the scrubber to expect it.
+func (j *Job) scrubStripes(ctx context.Context, task *schedule.Task, report *Report) error {
+	const lookAhead = 8
+	repair, scrubber := j.parts.Repair, j.parts.Store.NewScrubber()
+	defer scrubber.Forget()
+	var expected []meta.Stripe
+	seen := repair.DiskSummary()
+	scrubOldest := func() error {
+		// A scrub takes hours, which the repair of a disk must not wait for.
+		if now := repair.DiskSummary(); now != seen && !j.parts.ReadOnly {
+			scrubber.Forget()
+			if err := repair.Run(ctx); err != nil {
+				return err
+			}
+			seen = now
+		}
+		s := expected[0]
+		expected = expected[1:]
+		task.Advance(s.Stored())
+		return errors.Join(j.scrubStripe(ctx, scrubber, s.ID, report), ctx.Err())
+	}
+	err := j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
+		scrubber.Expect(s.Record)
+		expected = append(expected, s)
+		if len(expected) <= lookAhead {
+			return nil
+		}
+		return scrubOldest()
+	})
+	for err == nil && len(expected) > 0 {
+		err = scrubOldest()
+	}
+	return err
 }
 
 func (j *Job) scrubMetadata(ctx context.Context) (mended int, err error) {
@@ -130,17 +154,17 @@ func (j *Job) beginTask(from stripe.ID) (*schedule.Task, error) {
 	return j.parts.Scheduler.Progress.Begin("scrub", int64(done), total), nil
 }
 
-func (j *Job) scrubStripe(ctx context.Context, id stripe.ID, report *Report) error {
+func (j *Job) scrubStripe(ctx context.Context, scrubber *stripe.Scrubber, id stripe.ID, report *Report) error {
 	before := *report
 	return j.parts.Repair.OutlastHangs(ctx, func() error {
 		// Of an earlier try, only what it mended counts: the rest is found again.
 		report.Stripes, report.Bytes = before.Stripes, before.Bytes
 		report.Damaged = before.Damaged + report.Mended - before.Mended
-		return j.tryStripe(id, report)
+		return j.tryStripe(scrubber, id, report)
 	})
 }
 
-func (j *Job) tryStripe(id stripe.ID, report *Report) error {
+func (j *Job) tryStripe(scrubber *stripe.Scrubber, id stripe.ID, report *Report) error {
 	store := j.parts.Store
 	release := store.Hold()
 	s, err := j.parts.DB.Stripe(id)
@@ -149,7 +173,7 @@ func (j *Job) tryStripe(id stripe.ID, report *Report) error {
 		return err
 	}
 	known := len(store.Flaws(s.Record))
-	err = store.Scrub(s.Record)
+	err = scrubber.Scrub(s.Record)
 	release()
 	found := len(store.Flaws(s.Record))
 	report.Stripes++
