@@ -99,7 +99,7 @@ func (j *Journal) Ballast(loan int64) (complete bool) {
 	}
 	j.logMu.Unlock()
 	for range lacking {
-		<-answers
+		_ = <-answers // the ballast itself says below what came of it
 	}
 	for _, r := range lacking {
 		if !r.ballast.meets(plan) {

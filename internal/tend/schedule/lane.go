@@ -124,7 +124,7 @@ func (l *Lane) pass(s *Scheduler) (wait time.Duration, err error) {
 		return nil
 	})
 	if ctx.Err() != nil {
-		return 0, nil //nolint:nilerr // as above
+		return 0, nil
 	}
 	return wait, err
 }
