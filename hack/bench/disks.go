@@ -21,7 +21,7 @@ const (
 )
 
 var (
-	disksParts   = []string{"stream", "readers", "scrub", "rebuild", "busy", "synced", "tree"}
+	disksParts   = []string{"stream", "readers", "crowd", "scrub", "rebuild", "busy", "synced", "tree"}
 	disksSystems = []string{"dd", "btrfs", "xfs", "ext4"}
 )
 
@@ -164,6 +164,7 @@ func (h *hardDisks) apprfs(t *rig.Trial, build rig.Build, filesystem string) {
 	w := diskWorkload{workload{t, &h.plan, a}, d}
 	w.streams()
 	w.upkeep(a, filesystem)
+	w.crowd(a)
 	w.smallIO()
 	w.finish()
 	if h.film == "" {
