@@ -33,7 +33,7 @@ func assemble(p *Pool, config meta.Config, orphans []meta.Ino, blindPlacement bo
 		Inspect: ingest.Inspect, StripeLimit: p.Memory.Stripe(),
 	})
 
-	p.Joiner = split.NewJoiner(p.buffer)
+	p.Joiner = split.NewJoiner(p.buffer, p.Store)
 	p.Files = content.NewReader(p.DB, p.Store, p.Rules, p.buffer, p.Joiner)
 	p.Watches = content.NewWatches(p.buffer)
 	p.Playback = playback.New(playback.Parts{

@@ -81,7 +81,7 @@ func New(t testing.TB) *Bed {
 	b.DB, err = meta.Create(j, config, meta.Inode{Mode: syscall.S_IFDIR | 0o755, Links: 2})
 	b.Must(err)
 
-	b.Joiner = split.NewJoiner(NoMemory{b.Store})
+	b.Joiner = split.NewJoiner(NoMemory{b.Store}, b.Store)
 	b.Files = content.NewReader(b.DB, b.Store, b.Rules, NoMemory{}, b.Joiner)
 	b.Scheduler = schedule.New(schedule.Options{Activity: Idle{}, Commits: commits{b}, Ledger: Room{b}, Log: b.Log})
 	t.Cleanup(func() {

@@ -16,9 +16,15 @@ type Stripes interface {
 	ReadStripe(rec stripe.Record, dst []byte, off int64) error
 }
 
+// Lender lends the bytes of a placed stripe. It is a stripe.Store.
+type Lender interface {
+	Borrow(loan *stripe.Loan, rec stripe.Record, scratch []byte, off int64) error
+}
+
 // Joiner reads split extents. It keeps the frame maps of the last few windows.
 type Joiner struct {
 	stripes Stripes
+	lender  Lender
 
 	mu     sync.Mutex
 	pieces [16]meta.Piece
@@ -27,7 +33,9 @@ type Joiner struct {
 }
 
 // NewJoiner returns a Joiner that reads from stripes.
-func NewJoiner(stripes Stripes) *Joiner { return &Joiner{stripes: stripes} }
+func NewJoiner(stripes Stripes, lender Lender) *Joiner {
+	return &Joiner{stripes: stripes, lender: lender}
+}
 
 // FrameMap reads the frame map of a split extent.
 func (j *Joiner) FrameMap(l meta.Located) (*FrameMap, error) {
@@ -72,15 +80,39 @@ func (j *Joiner) Join(l meta.Located, dst []byte) (keyErr, deltaErr error) {
 	keyPiece, deltaPiece := m.Pieces(l.Extent)
 	buf := buffer.Get(len(dst))
 	defer buf.Put()
-	key, delta := buf.B[:keyPiece.Len], buf.B[keyPiece.Len:]
-	keyErr = j.stripes.ReadStripe(l.DataIn.Record, key, keyPiece.Off)
-	deltaErr = j.stripes.ReadStripe(l.DeltaIn.Record, delta, deltaPiece.Off)
+	var key, delta stripe.Loan
+	defer key.Return()
+	defer delta.Return()
+	keyErr = j.borrow(&key, l.DataIn.Record, buf.B[:keyPiece.Len], keyPiece.Off)
+	deltaErr = j.borrow(&delta, l.DeltaIn.Record, buf.B[keyPiece.Len:], deltaPiece.Off)
 	m.Parts(dst, l.Off, func(part []byte, isDelta bool) {
 		if isDelta {
-			delta = delta[copy(part, delta):]
+			delta.Parts = take(part, delta.Parts)
 		} else {
-			key = key[copy(part, key):]
+			key.Parts = take(part, key.Parts)
 		}
 	})
 	return keyErr, deltaErr
+}
+
+// borrow adds as many bytes to the loan as scratch has. It uses scratch only for those that are not in the cache.
+func (j *Joiner) borrow(loan *stripe.Loan, rec stripe.Record, scratch []byte, off int64) error {
+	if rec.Placed() {
+		return j.lender.Borrow(loan, rec, scratch, off)
+	}
+	loan.Add(scratch)
+	return j.stripes.ReadStripe(rec, scratch, off)
+}
+
+// take fills dst from the front of parts, and returns what is left of them.
+func take(dst []byte, parts [][]byte) [][]byte {
+	for len(dst) > 0 {
+		n := copy(dst, parts[0])
+		dst = dst[n:]
+		parts[0] = parts[0][n:]
+		if len(parts[0]) == 0 {
+			parts = parts[1:]
+		}
+	}
+	return parts
 }

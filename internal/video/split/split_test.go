@@ -40,7 +40,7 @@ func TestAnyPartOfAWindowIsJoinedAgain(t *testing.T) {
 	}
 	whole := meta.Located{Extent: d.Extent(meta.Piece{Stripe: key}, meta.Piece{Stripe: delta})}
 	whole.DataIn.ID, whole.DeltaIn.ID = key, delta
-	joiner, rng := NewJoiner(stored), rand.New(rand.NewPCG(1, 1))
+	joiner, rng := NewJoiner(stored, nil), rand.New(rand.NewPCG(1, 1))
 	for range 200 {
 		from := d.Off + rng.Int64N(d.Len)
 		l := whole.Clip(from, from+1+rng.Int64N(20_000))
