@@ -30,6 +30,7 @@ type cache struct {
 	fresh, spent list.List
 	spentBytes   int64
 	queues       map[*disks.Disk]*diskQueue
+	quickness    quickness
 	// streams is how many programs last read in order.
 	streams atomic.Int64
 	// failedSlowly is told of such a run before its readers are, since they have mostly stopped waiting for it.
@@ -190,6 +191,10 @@ func (c *cache) noteServed(r *run, bytes int) {
 		c.fresh.Remove(r.listed)
 		r.listed, r.spent = c.spent.PushBack(r), true
 		c.spentBytes += r.cost()
+	}
+	// A buffer that is used again soon is still in the processor's cache.
+	for c.quickness.quick() && c.spentBytes > c.limit/16 {
+		c.evict(c.spent.Front().Value.(*run))
 	}
 }
 

@@ -54,7 +54,9 @@ func (c *cache) next(d *disks.Disk, q *diskQueue) *run {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if q.current != nil {
-		q.pace = (3*q.pace + time.Since(q.began)) / 4
+		took := time.Since(q.began)
+		q.pace = (3*q.pace + took) / 4
+		c.quickness.note(q.current, took)
 	}
 	for len(q.waiting) > 0 {
 		r := q.waiting[0]

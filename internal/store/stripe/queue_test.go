@@ -205,6 +205,23 @@ func TestTheCacheGivesSpareMemoryBackToWriters(t *testing.T) {
 	})
 }
 
+func TestOnlyDisksThatNeedItAreReadFarAhead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, plain, 5*2*maxRun*Payload)
+		for _, delay := range []time.Duration{quickRun / 2, 6 * time.Millisecond, quickRun / 2} {
+			for range 3 {
+				b.logReads(each(delay))
+				b.Prefetch(b.rec, 0, b.rec.Length)
+				b.wantRead(b.rec, 0, b.rec.Length)
+				synctest.Wait()
+			}
+			if reach := b.Reach(1); (reach > quickReach) != (delay > quickRun) {
+				t.Errorf("at %v a run, the reach is %d", delay, reach)
+			}
+		}
+	})
+}
+
 func TestScrubberKeepsEveryDiskBusyAndReadsEachByteOnce(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, plain, 5*sliceBlocks(8)*Payload)

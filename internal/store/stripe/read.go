@@ -266,26 +266,6 @@ func (r *reader) decode(part []byte, have coder.Set, shard, block, within int) e
 	return r.geo.code.Decode(r.row, have, coder.Set(0).With(shard))
 }
 
-// Reach returns how many bytes each of so many readers may ask for ahead. To read past a missing disk, the cache has
-// to hold the whole of each stripe within reach.
-func (s *Store) Reach(streams int64) int64 {
-	s.cache.streams.Store(streams)
-	s.cache.mu.Lock()
-	capacity := s.cache.capacity()
-	s.cache.mu.Unlock()
-	// Some runs are spent, and the kernel has requests under way behind the point from which a reader asks ahead.
-	const behind, mostBehind = 8 << 20, 16 << 20
-	all := max(capacity/2, capacity*7/8-min(streams*behind, mostBehind))
-	for _, d := range s.roster.Load().Slots {
-		if !d.Readable() {
-			return capacity / 4 / streams
-		} else if d.Remote() {
-			all = s.opts.Cache / 2 // its runs reach far past what is asked for
-		}
-	}
-	return all / streams
-}
-
 // Prefetch starts reading what it will take to give n bytes from off, in the largest runs, and returns at once.
 func (s *Store) Prefetch(rec Record, off, n int64) { s.PrefetchBatches(rec, off, n, 0) }
 
