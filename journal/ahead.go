@@ -19,6 +19,8 @@ func (j *Journal) commitAhead(fn func(*Tx) error) error {
 		return errUnreadable
 	} else if err := j.index.checkRoom(); err != nil {
 		return err
+	} else if err := j.dropNeedlessDeletes(); err != nil {
+		return err
 	}
 	early := &layer{}
 	if err := (&Tx{j: j, newer: early, older: &layer{}, writable: true}).run(fn); err != nil {
@@ -42,6 +44,30 @@ func (j *Journal) commitAhead(fn func(*Tx) error) error {
 		j.frozen.dropIfEqual(c)
 	}
 	return err
+}
+
+// dropNeedlessDeletes takes from the frozen batch the deletes of keys that are not committed. They would never be
+// logged, but would fill the memory that further deletes need.
+func (j *Journal) dropNeedlessDeletes() error {
+	var changes []change
+	j.Exclusively(func() {
+		if !j.pruned {
+			changes = j.frozen.changes()
+		}
+	})
+	for _, c := range changes {
+		if c.value != nil {
+			continue
+		}
+		committed, err := j.index.get(c.key)
+		if err != nil {
+			return err
+		} else if committed == nil {
+			j.Exclusively(func() { j.frozen.unset(c.key) })
+		}
+	}
+	j.Exclusively(func() { j.pruned = true })
+	return nil
 }
 
 // keepInView gives the frozen batch the present values of keys that are about to change below it.

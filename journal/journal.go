@@ -56,6 +56,7 @@ type Journal struct {
 	pending *layer
 	frozen  *layer
 	logged  bool   // the log has all of frozen, though the index has not
+	pruned  bool   // dropNeedlessDeletes has run since the last Freeze
 	index   *index // replaced only under all three locks; nil if it could not be rebuilt
 }
 
@@ -87,6 +88,7 @@ func (j *Journal) Freeze(last func(*Tx) error) error {
 			return err
 		}
 		j.logged = j.logged && j.pending.bytes == 0
+		j.pruned = false
 		j.frozen, j.pending = j.pending.over(j.frozen), &layer{}
 		return nil
 	})
