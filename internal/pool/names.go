@@ -277,6 +277,7 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 		case mode == Exchange:
 			otherMoved = p.Queue.BeforeRename(tx, other, by)
 			tx.RemoveName(toIno, toName, other)
+			p.Commits.NoteRemoval(tx, writeback.Removal{Dir: toIno, Name: toName, Ino: other.Ino, Moved: true})
 		case other != nil && encloses(tx, other, from):
 			return ErrNotEmpty
 		case other != nil:
@@ -286,6 +287,7 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 			p.Commits.NoteRemoval(tx, writeback.Removal{Dir: toIno, Name: toName, Ino: other.Ino, Heir: n.Ino})
 		}
 		tx.RemoveName(fromIno, fromName, n)
+		p.Commits.NoteRemoval(tx, writeback.Removal{Dir: fromIno, Name: fromName, Ino: n.Ino, Moved: true})
 		if err = rehome(tx, n, from, to, toName, t); err == nil && mode == Exchange {
 			err = rehome(tx, other, to, from, fromName, t)
 		}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"path"
+	"slices"
 	"sync"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -24,6 +25,8 @@ type Removal struct {
 	Ino  meta.Ino
 	// Heir is the file that was renamed onto the name, if one was.
 	Heir meta.Ino
+	// Moved says that the file was only renamed. That deletes nothing, but a new version may take the old name.
+	Moved bool
 	// gone says that the file has no name left. It is filled in when the removal is committed ahead.
 	gone bool
 }
@@ -56,18 +59,36 @@ func nameless(tx *meta.Tx, ino meta.Ino) bool {
 	return n == nil || n.Links == 0
 }
 
-// ripe sorts out the removals that may be committed ahead. A file that a rename has replaced must stay until what
+// ripe sorts out the removals that may be committed ahead. A file that has been replaced must stay until what
 // replaced it is durable, or has been deleted too.
 func ripe(tx *meta.Tx, all []Removal) (now, later []Removal) {
+	replaced := replacedFiles(tx, all)
 	for _, r := range all {
-		if r.Heir != 0 && (!nameless(tx, r.Heir) || tx.Lookup(r.Dir, r.Name) != nil) {
-			later = append(later, r)
-			continue
-		}
 		r.gone = nameless(tx, r.Ino)
-		now = append(now, r)
+		if r.Moved || replaced[r.Ino] && (r.gone || r.Heir != 0) {
+			later = append(later, r)
+		} else {
+			now = append(now, r)
+		}
 	}
 	return now, later
+}
+
+// replacedFiles returns those that lost a name by a rename, and whose place another file still holds.
+func replacedFiles(tx *meta.Tx, all []Removal) map[meta.Ino]bool {
+	replaced := map[meta.Ino]bool{}
+	// Backward, since an heir may have been replaced in its turn.
+	for _, r := range slices.Backward(all) {
+		if r.Heir == 0 && !r.Moved {
+			continue
+		}
+		holder := tx.Lookup(r.Dir, r.Name)
+		heirLives := r.Heir != 0 && (!nameless(tx, r.Heir) || replaced[r.Heir])
+		if heirLives || holder != nil && holder.Ino != r.Ino {
+			replaced[r.Ino] = true
+		}
+	}
+	return replaced
 }
 
 // apply makes the removal in the committed state. It returns the work done, and whether that was all.

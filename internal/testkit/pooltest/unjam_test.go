@@ -1,0 +1,109 @@
+package pooltest
+
+import (
+	"fmt"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/testkit/fakedisk"
+)
+
+// However a program puts a new version in a file's place, the saved one must stay while the new one has no room.
+func TestASavedFileOutlastsItsUnsavedReplacement(t *testing.T) {
+	t.Parallel()
+	type step struct {
+		from, to string // with no to, from is deleted
+		mode     pool.RenameMode
+	}
+	for name, steps := range map[string][]step{
+		"by way of a backup":     {{from: "saved", to: "backup"}, {from: "new", to: "saved"}, {from: "backup"}},
+		"by an exchange":         {{from: "new", to: "saved", mode: pool.Exchange}, {from: "new"}},
+		"twice, and then moved":  {{from: "new", to: "saved"}, {from: "newer", to: "saved"}, {from: "saved", to: "moved"}},
+		"and its link is erased": {{from: "new", to: "saved"}, {from: "link"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r, saved := newFullRig(t), Noise(1, 1000)
+			r.Write("saved", saved)
+			if steps[len(steps)-1].from == "link" {
+				_, err := r.Pool.Link(r.Ino("saved"), meta.Root, "link")
+				r.Must(err)
+			}
+			r.sync()
+			r.Write("new", Noise(2, 300_000))
+			r.Write("newer", Noise(3, 300_000))
+			r.neighbourFills()
+			for _, s := range steps {
+				if s.to == "" {
+					r.Remove(s.from)
+				} else {
+					r.Must(r.Pool.Rename(meta.Root, s.from, meta.Root, s.to, s.mode))
+				}
+			}
+			if r.sync() {
+				t.Fatal("a commit succeeded on full disks")
+			}
+			r.remount()
+			r.WantExact("saved", saved)
+		})
+	}
+}
+
+func TestDeletingTheReplacementTooFreesTheSavedFile(t *testing.T) {
+	t.Parallel()
+	r := newFullRig(t)
+	r.Write("saved", Noise(1, 4<<20))
+	r.sync()
+	r.Write("new", Noise(2, 1000))
+	r.Write("waiting", Noise(3, 300_000))
+	r.neighbourFills()
+	r.Must(r.Pool.Rename(meta.Root, "saved", meta.Root, "backup", pool.Replace))
+	r.Must(r.Pool.Rename(meta.Root, "new", meta.Root, "saved", pool.Replace))
+	r.Remove("backup")
+	if r.sync() {
+		t.Fatal("a commit succeeded on full disks")
+	}
+	r.Remove("saved")
+	if !r.sync() {
+		t.Fatal("deleting both versions made no room")
+	}
+}
+
+// Files that free no room can be deleted without end, so that those which do are reached.
+func TestDeletesThatWentAheadTakeNoMemory(t *testing.T) {
+	t.Parallel()
+	for name, saved := range map[string]bool{"saved files": true, "unsaved files": false} {
+		t.Run(name, func(t *testing.T) {
+			r := newFullRig(t)
+			r.Options.Memory = 5 << 20
+			r.Reopen()
+			r.Must(r.Pool.Commits.Begin())
+			made := 0
+			for ; saved && made < 2000 || !saved && r.Pool.DB.Uncommitted() < 2*r.Pool.Memory.Changes()-2000; made++ {
+				_, err := r.Make(fmt.Sprint("docs/", made), syscall.S_IFREG|0o644)
+				r.Must(err)
+			}
+			if saved {
+				r.sync()
+			}
+			r.Rack.SetHook(func(call fakedisk.Call) error {
+				if call.Op == fakedisk.Create && strings.HasPrefix(call.Name, stripe.Dir) {
+					return syscall.ENOSPC
+				}
+				return nil
+			})
+			r.Write("waiting", Noise(1, 200_000))
+			for i := range made {
+				r.Remove(fmt.Sprint("docs/", i))
+			}
+			if r.sync() {
+				t.Fatal("a commit succeeded on full disks")
+			} else if left := r.Pool.DB.Uncommitted(); left > 4096 {
+				t.Fatalf("%d bytes of changes are still in memory", left)
+			}
+		})
+	}
+}
