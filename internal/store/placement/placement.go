@@ -72,14 +72,15 @@ func Choose(all []Candidate, n int, turn uint64) []Candidate {
 	return busiestLast(order)
 }
 
-// busiestLast moves back the candidates that are clearly busier than the least busy. The others keep their order, also
-// when our own writes keep all of them about as busy as each other.
+// busiestLast moves back the candidates that are clearly busier than the least busy. The others keep their order, or
+// parity would stay on the same disks and a reader could use only the rest. Our own writes load every disk, but some
+// up to twice as much as others for a while.
 func busiestLast(all []Candidate) []Candidate {
 	least := 1.0
 	for _, c := range all {
 		least = min(least, c.Load)
 	}
-	excess := func(c Candidate) float64 { return Candidate{Load: c.Load - least}.loadStep() }
+	excess := func(c Candidate) float64 { return Candidate{Load: max(0, c.Load-2*least)}.loadStep() }
 	slices.SortStableFunc(all, func(a, b Candidate) int { return cmp.Compare(excess(a), excess(b)) })
 	return all
 }

@@ -13,3 +13,27 @@ func TestABusyDiskIsAvoidedUnlessItsDomainIsNeeded(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAClearlyBusierDiskLosesItsTurnAtData(t *testing.T) {
+	for _, c := range []struct {
+		loads []float64
+		want  string
+	}{
+		{[]float64{0.5, 0, 0.3, 0}, "bdca"},
+		{[]float64{1, 0.3, 0.4, 0.3}, "bcda"},
+		{[]float64{0.26, 0.24, 0.26, 0.24}, "abcd"},
+		{[]float64{0.95, 0.5, 0.8, 0.6}, "abcd"},
+	} {
+		var all []Candidate
+		for i, load := range c.loads {
+			all = append(all, Candidate{Load: load, Domain: string(rune('a' + i))})
+		}
+		got := ""
+		for _, chosen := range Choose(all, len(all), 0) {
+			got += chosen.Domain
+		}
+		if got != c.want {
+			t.Errorf("at loads of %v the order is %s, want %s", c.loads, got, c.want)
+		}
+	}
+}
