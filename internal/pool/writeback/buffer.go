@@ -9,6 +9,7 @@ package writeback
 
 import (
 	"sync"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
@@ -40,6 +41,7 @@ type BufferParts struct {
 type Buffer struct {
 	parts   BufferParts
 	writing sync.WaitGroup
+	syncs   stripe.SyncGroup
 
 	mu sync.RWMutex
 	// dirty may also be read without mu by an update, since no other can run beside it.
@@ -47,15 +49,20 @@ type Buffer struct {
 	pending map[stripe.ID]*pendingStripe
 	// open holds the pending stripes that still take bytes, and are not being written yet.
 	open map[meta.Class]*pendingStripe
-	// justWritten holds stripes that a reader may have looked up while they had no shards.
-	justWritten map[stripe.ID]stripe.Record
+	// written holds the shards of stripes that the metadata shows without: those that are not synced yet, and those
+	// that a reader may have looked up before they were.
+	written map[stripe.ID]stripe.Record
+	// filledAt is when a stripe last filled up, and streaming says that the one before it did so shortly before.
+	filledAt  time.Time
+	streaming bool
 }
 
 // NewBuffer returns an empty buffer.
 func NewBuffer(parts BufferParts) *Buffer {
 	return &Buffer{
 		parts: parts, dirty: newDirty(), pending: map[stripe.ID]*pendingStripe{},
-		open: map[meta.Class]*pendingStripe{}, justWritten: map[stripe.ID]stripe.Record{},
+		open: map[meta.Class]*pendingStripe{}, written: map[stripe.ID]stripe.Record{},
+		syncs: stripe.SyncGroup{Linger: streamPause},
 	}
 }
 
@@ -109,15 +116,24 @@ func (b *Buffer) DirtyBytes(ino meta.Ino) int64 {
 	return 0
 }
 
-// ReadPending fills dst from a stripe that is not durable yet, and reports whether id is one.
+// ReadPending fills dst from a stripe that is still in memory, and reports whether id is one.
 func (b *Buffer) ReadPending(id stripe.ID, dst []byte, off int64) bool {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	s := b.pending[id]
-	if s != nil {
-		s.content.CopyAt(dst, off)
+	if s == nil || s.content == nil {
+		return false
 	}
-	return s != nil
+	s.content.CopyAt(dst, off)
+	return true
+}
+
+// Unsynced returns the shards of a stripe that has left memory and has none in the metadata yet, or else the zero
+// Record. They stay for as long as a Store.Hold that was taken before.
+func (b *Buffer) Unsynced(id stripe.ID) stripe.Record {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	return b.written[id]
 }
 
 // ReadStripe reads from a stripe that was opened by Move, and that may have had no shards yet when it was looked up.
@@ -127,9 +143,7 @@ func (b *Buffer) ReadStripe(rec stripe.Record, dst []byte, off int64) error {
 		if b.ReadPending(rec.ID, dst, off) {
 			return nil
 		}
-		b.mu.RLock()
-		rec = b.justWritten[rec.ID]
-		b.mu.RUnlock()
+		rec = b.Unsynced(rec.ID)
 	}
 	if !rec.Placed() {
 		return meta.ErrStale // it could not be written, and has been given up with the last file in it

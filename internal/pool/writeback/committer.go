@@ -201,10 +201,8 @@ func (c *Committer) commit() error {
 	if err != nil {
 		return err
 	}
-	for _, s := range waiting {
-		if err := c.parts.Buffer.await(s); err != nil {
-			return err
-		}
+	if err := c.parts.Buffer.awaitAll(waiting); err != nil {
+		return err
 	}
 	changed := c.parts.DB.Frozen() || len(c.frozen.freed) > 0
 	if err := c.parts.DB.Commit(); err != nil {

@@ -25,6 +25,7 @@ func (b *Buffer) MakeWay(needs []tiering.Need, full func(meta.Class) int64) (bus
 		if busy != nil || next == nil {
 			return busy
 		}
+		b.noteFilled()
 		b.startWrite(next)
 	}
 }

@@ -2,26 +2,28 @@ package writeback
 
 import (
 	"cmp"
-	"errors"
 
 	"github.com/apprfs/apprfs/internal/buffer"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
-// maxWriting is how many stripes may be on their way to the disks before writers wait.
+// maxWriting is how many stripes may be on their way from memory to the disks before writers wait.
 const maxWriting = 2
 
-// pendingStripe is a stripe that extents name, and whose shards are not durable yet. Reads of it come from memory.
+// pendingStripe is a stripe that extents name, and whose shards are not durable yet.
 type pendingStripe struct {
-	id      stripe.ID
-	class   meta.Class
+	id    stripe.ID
+	class meta.Class
+
+	// Buffer.mu guards the rest.
+
+	// content and memory are nil once the bytes are in unsynced shards, which Buffer.written names.
 	content stripe.Content
 	memory  *sharedSlabs
-	// done is nil until the first attempt to write it, and is closed when an attempt has ended, with err.
-	// Buffer.mu guards both.
-	done chan struct{}
-	err  error
+	// attempt is the latest to write it, or nil before the first. It failed if err is set.
+	attempt *attempt
+	err     error
 }
 
 // sharedSlabs is the memory of the stripes that were sealed together.
@@ -62,8 +64,11 @@ func (b *Buffer) backlog(starting bool, bytes int64) <-chan struct{} {
 	var oldest *pendingStripe
 	writing := 0
 	for _, s := range b.pending {
+		if s.content == nil {
+			continue
+		}
 		bytes += s.content.Len()
-		if s.done == nil {
+		if s.attempt == nil {
 			continue
 		}
 		writing++
@@ -72,75 +77,35 @@ func (b *Buffer) backlog(starting bool, bytes int64) <-chan struct{} {
 		}
 	}
 	if starting && writing >= maxWriting || writing > 0 && bytes > b.parts.StripeLimit*5/2 {
-		return oldest.done
+		return oldest.attempt.written
 	}
 	return nil
 }
 
-// startWrite begins an attempt to write s. The caller holds mu.
-func (b *Buffer) startWrite(s *pendingStripe) {
-	done := make(chan struct{})
-	s.done, s.err = done, nil
-	if b.open[s.class] == s {
-		delete(b.open, s.class)
+// awaitAll waits until the stripes are durable.
+func (b *Buffer) awaitAll(stripes []*pendingStripe) error {
+	for _, s := range stripes {
+		<-b.latest(s).written
 	}
-	b.writing.Go(func() {
-		if err := b.write(s, done); err != nil {
-			b.parts.Log.WithError(err).Error("data is waiting in memory, because it could not be written")
-			b.mu.Lock()
-			defer b.mu.Unlock()
-			s.err = err
-			close(done)
+	b.syncs.Flush()
+	for _, s := range stripes {
+		if err := b.await(s); err != nil {
+			return err
 		}
-	})
+	}
+	return nil
 }
 
-// write stores the shards and records them. If it succeeds, it closes done.
-func (b *Buffer) write(s *pendingStripe, done chan struct{}) error {
-	store, rules := b.parts.Store, b.parts.Rules
-	// Stripes that Move has filled are in their final tier. One that came out narrow would have to be written again.
-	moved := s.class.Tier != meta.Cold
-	claim := stripe.Accepted
-	claim.Hurried = !moved
-	rec, err := store.Write(s.id, rules.Protection(s.class), s.content, claim)
-	if errors.Is(err, stripe.ErrFull) && s.class.Pinned {
-		// Room was promised at the pool's parity. The stripe counts as degraded until it can be raised.
-		rec, err = store.Write(s.id, rules.Protection(meta.Class{Tier: meta.Cold}), s.content, claim)
-	}
-	if err != nil {
-		return err
-	}
-	err = b.parts.DB.Update(func(tx *meta.Tx) error {
-		tx.Place(rec)
-		b.onSuccess(tx, func() {
-			b.forget(s)
-			if moved {
-				b.justWritten[s.id] = rec
-			}
-			// Disks that went while it was on its way were judged without it.
-			if moved && store.Health(rec).Margin() < 0 {
-				b.parts.Losses.Changed()
-			}
-			close(done)
-		})
-		return nil
-	})
-	if err == nil && moved {
-		store.WaitForReaders()
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		delete(b.justWritten, s.id)
-	}
-	return err
+func (b *Buffer) latest(s *pendingStripe) *attempt {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	return s.attempt
 }
 
 // await waits until a stripe is durable, and gives one that has failed another try.
 func (b *Buffer) await(s *pendingStripe) error {
 	for retried := false; ; retried = true {
-		b.mu.RLock()
-		done := s.done
-		b.mu.RUnlock()
-		<-done
+		<-b.latest(s).done
 		b.mu.RLock()
 		failure := s.err
 		b.mu.RUnlock()
@@ -150,9 +115,13 @@ func (b *Buffer) await(s *pendingStripe) error {
 		needed := true
 		err := b.parts.DB.Update(func(tx *meta.Tx) error {
 			needed = tx.StripeUncommitted(s.id)
+			if !needed {
+				tx.Free(b.Unsynced(s.id))
+			}
 			b.onSuccess(tx, func() {
 				if !needed {
 					b.forget(s) // its files have been deleted
+					delete(b.written, s.id)
 				} else if !retried {
 					b.startWrite(s)
 				}
@@ -167,16 +136,22 @@ func (b *Buffer) await(s *pendingStripe) error {
 	}
 }
 
-// forget lets go of a pending stripe's memory. The caller holds mu, within an update.
+// forget drops a pending stripe. The caller holds mu, within an update.
 func (b *Buffer) forget(s *pendingStripe) {
-	if b.pending[s.id] == nil {
+	delete(b.pending, s.id)
+	b.release(s)
+}
+
+// release lets go of a pending stripe's memory. The caller holds mu, within an update.
+func (b *Buffer) release(s *pendingStripe) {
+	if s.memory == nil {
 		return
 	}
-	delete(b.pending, s.id)
 	s.memory.users--
 	if s.memory.users == 0 {
 		b.recycle(s.memory)
 	}
+	s.content, s.memory = nil, nil
 }
 
 func (b *Buffer) recycle(memory *sharedSlabs) {

@@ -51,6 +51,7 @@ func (b *Buffer) MakeRoom(tx *meta.Tx, stripeLength int64, keep Keep) (busy <-ch
 			allowance -= f.bytes
 		}
 	}
+	b.onSuccess(tx, b.noteFilled)
 	b.seal(tx, kept, false)
 	return nil
 }

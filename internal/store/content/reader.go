@@ -18,6 +18,8 @@ type Memory interface {
 	Runs(ino meta.Ino, from, to int64) buffer.Runs
 	// ReadPending fills dst from a stripe that is still being written, and reports whether id is one.
 	ReadPending(id stripe.ID, dst []byte, off int64) bool
+	// Unsynced returns the shards of a stripe that has left memory, and has none in the metadata yet.
+	Unsynced(id stripe.ID) stripe.Record
 }
 
 // Joiner puts a split extent together again from its key and delta pieces.
@@ -77,7 +79,11 @@ func (r *Reader) gatherExtents(tx *meta.Tx, n *meta.Inode, dst []byte, off int64
 			copy(part, e.Bytes)
 		case e.Kind == meta.Plain && r.memory.ReadPending(e.Data.Stripe, part, e.Data.Off):
 		default:
-			stored = append(stored, tx.Locate(e))
+			l := tx.Locate(e)
+			if e.Kind == meta.Plain && !l.DataIn.Placed() {
+				l.DataIn.Record = r.memory.Unsynced(e.Data.Stripe)
+			}
+			stored = append(stored, l)
 		}
 	}
 	return stored

@@ -62,7 +62,7 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	lead := max(2*step, int(s.opts.Cache/2/blockSize)/rec.Code.Data)
 	replace := func(d *disks.Disk, name string, fill func(disks.Writer) error) error {
 		place.awaitWriter()
-		return tier.Replace(d, name, func(w disks.Writer) error {
+		return reserving(rec, tier.Replace)(d, name, func(w disks.Writer) error {
 			err := fill(w)
 			if slices.ContainsFunc(targets, (*disks.Disk).Remote) {
 				place.leave() // a store gains nothing from the wait, and the shard is in memory meanwhile

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"syscall"
 
@@ -20,33 +21,55 @@ type Content interface {
 
 // Write stores content durably under id, on other disks if some fail.
 func (s *Store) Write(id ID, p Protection, content Content, claim Claim) (Record, error) {
+	u, err := s.write(id, p, content, claim, false)
+	if err != nil {
+		return Record{}, err
+	}
+	return u.Record, nil
+}
+
+// WriteUnsynced is Write, except that it may leave the shards for Sync, which must then follow.
+func (s *Store) WriteUnsynced(id ID, p Protection, content Content, claim Claim) (*Unsynced, error) {
+	return s.write(id, p, content, claim, true)
+}
+
+func (s *Store) write(id ID, p Protection, content Content, claim Claim, syncLater bool) (*Unsynced, error) {
 	s.cache.giveBack(content.Len())
 	var full []*disks.Disk
 	turn := s.turn[p.Role].Add(1)
 	for {
 		at, err := s.place(p, content.Len(), claim, full, turn)
 		if err != nil && s.Writable() == 0 {
-			return Record{}, errors.New("no disk can be written to")
+			return nil, errors.New("no disk can be written to")
 		} else if err != nil {
-			return Record{}, err
+			return nil, err
 		}
 		rec := Record{ID: id, Length: content.Len(), Salt: Salt(rand.Uint64()), Code: at.spec}
 		for _, d := range at.disks {
 			rec.Disks = append(rec.Disks, d.ID)
 		}
 		g := rec.geometry()
+		u := &Unsynced{Record: rec, disks: at.disks, files: make([]disks.Writer, len(at.disks))}
+		makeFile := reserving(rec, p.Tier.Write)
+		if syncLater && !slices.ContainsFunc(at.disks, (*disks.Disk).Remote) {
+			makeFile = u.keepOpen()
+		}
 		release := s.holdUploads(rec, at.disks)
-		failures, err := writeShards(rec, at.disks, p.Tier.Write, 0, func(block int, row [][]byte) (bool, error) {
+		failures, err := writeShards(rec, at.disks, makeFile, 0, func(block int, row [][]byte) (bool, error) {
 			for i, data := range row[:rec.Code.Data] {
 				clear(data[content.CopyAt(data, int64(i)*g.shardLen+int64(block)*Payload):])
 			}
 			return true, g.code.Encode(row)
 		})
-		if release(); err == nil && errors.Join(failures...) == nil {
-			return rec, nil
+		release()
+		u.failures = failures
+		if err == nil && u.Err() == nil {
+			return u, nil
 		}
-		if s.Delete(rec); err != nil {
-			return Record{}, fmt.Errorf("coding stripe %d: %w", id, err)
+		u.abandon()
+		s.Delete(rec)
+		if err != nil {
+			return nil, fmt.Errorf("coding stripe %d: %w", id, err)
 		}
 		// Other failures have taken their disks out of use, so the loop ends.
 		for i, failure := range failures {
@@ -72,6 +95,16 @@ type (
 	// rowFiller fills the payloads of one row, or returns false to have it stored as bad.
 	rowFiller func(block int, row [][]byte) (known bool, err error)
 )
+
+// reserving returns a fileMaker that allocates each shard in one piece.
+func reserving(rec Record, makeFile fileMaker) fileMaker {
+	return func(d *disks.Disk, name string, fill func(disks.Writer) error) error {
+		return makeFile(d, name, func(w disks.Writer) error {
+			disks.Reserve(w, rec.ShardSize())
+			return fill(w)
+		})
+	}
+}
 
 // writeShards writes the shards that have a target. One slice is filled while the disks write the one before,
 // behind which backlog more may wait. It returns each disk's failure, and fill's.

@@ -160,6 +160,9 @@ func (w *writer) Write(p []byte) error {
 	})
 }
 
+// Reserve claims what XFS and ext4 do, so that the pool syncs its shards in batches here too.
+func (w *writer) Reserve(int64) bool { return true }
+
 func (w *writer) Sync() error { return w.backend.Sync(w.name) }
 
 func (w *writer) Close() error { return nil }
