@@ -32,6 +32,7 @@ type dir struct {
 	labelled atomic.Bool // a label has been seen, so its absence means the disk was wiped
 	mkdir    sync.Mutex  // held until a new directory is durable
 	durable  map[string]bool
+	names    nameSyncs
 	// Tests replace these.
 	pread, pwrite func(fd int, p []byte, off int64) (int, error)
 }
@@ -160,7 +161,7 @@ func (d *dir) Create(name string) (Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &dirWriter{dir: d, name: name, fd: fd}, nil
+	return &dirWriter{dir: d, name: name, fd: fd, number: d.names.created.Add(1)}, nil
 }
 
 // ensure makes a directory and its parents durable, once each unless told again.

@@ -25,7 +25,10 @@ type dirWriter struct {
 	direct bool // O_DIRECT is set on fd
 	named  bool // the directory entry is durable
 	syncs  int
-	padded int64 // where the zeros end
+	// number is the file's among nameSyncs, and reserved says that its blocks were allocated with its name.
+	number   uint64
+	reserved bool
+	padded   int64 // where the zeros end
 }
 
 func (w *dirWriter) Write(p []byte) error {
@@ -80,6 +83,13 @@ func (w *dirWriter) pad() {
 
 func (w *dirWriter) Sync() error {
 	w.pad()
+	// Such files come in batches. The directory's commit takes all of them along, so their own syncs need no other.
+	if w.reserved && !w.named {
+		if err := w.dir.names.sync(path.Dir(w.name), w.number, w.dir.fsync); err != nil {
+			return err
+		}
+		w.named = true
+	}
 	if err := restart(func() error { return unix.Fdatasync(w.fd) }); err != nil {
 		return w.dir.explain("fsync", w.name, err)
 	}

@@ -32,7 +32,7 @@ func (w *dirWriter) Reserve(size int64) bool {
 	}
 	switch uint32(st.Type) {
 	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC:
-		return restart(func() error { return unix.Fallocate(w.fd, 0, 0, size) }) == nil
+		w.reserved = w.number > 0 && restart(func() error { return unix.Fallocate(w.fd, 0, 0, size) }) == nil
 	}
-	return false // others copy on write, or leave it to a server, and may find out only at the sync
+	return w.reserved // others copy on write, or leave it to a server, and may find out only at the sync
 }

@@ -17,8 +17,10 @@ import (
 const (
 	// streamPause is the longest time between two full stripes of one stream.
 	streamPause = 250 * time.Millisecond
+	// syncBatch is the stripes that are synced together: on a hard disk, three quarters of a second of writing.
+	syncBatch = 32
 	// maxPending lets one batch gather while another is synced. Any more stripes keep their memory, so writers wait.
-	maxPending = 2 * stripe.SyncBatch
+	maxPending = 2 * syncBatch
 )
 
 // attempt is one try to make a pending stripe durable.

@@ -62,7 +62,7 @@ func NewBuffer(parts BufferParts) *Buffer {
 	return &Buffer{
 		parts: parts, dirty: newDirty(), pending: map[stripe.ID]*pendingStripe{},
 		open: map[meta.Class]*pendingStripe{}, written: map[stripe.ID]stripe.Record{},
-		syncs: stripe.SyncGroup{Linger: streamPause},
+		syncs: stripe.SyncGroup{Size: syncBatch, Linger: streamPause},
 	}
 }
 

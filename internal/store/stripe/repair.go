@@ -2,6 +2,7 @@ package stripe
 
 import (
 	"errors"
+	"io/fs"
 	"slices"
 
 	"github.com/apprfs/apprfs/coder"
@@ -44,7 +45,7 @@ func (s *Store) Spares(rec Record, depth Depth) (spares []*disks.Disk) {
 // It reads every source at once and ahead of the writing. A row that is beyond parity is stored as
 // bad, so that the other rows regain their protection; a shard is never replaced where that would lose a block.
 func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Record, error) {
-	place := s.convoy.join(rec.ID)
+	place := s.rebuilds.join(rec.ID)
 	defer place.leave()
 	defer s.holdUploads(rec, targets)()
 	r := s.newReader(rec)
@@ -62,12 +63,16 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	lead := max(2*step, int(s.opts.Cache/2/blockSize)/rec.Code.Data)
 	replace := func(d *disks.Disk, name string, fill func(disks.Writer) error) error {
 		place.awaitWriter()
-		return reserving(rec, tier.Replace)(d, name, func(w disks.Writer) error {
+		makeFile := tier.Replace
+		if isNewTo(d, rec, name) {
+			makeFile = tier.Write // which spares a rename, and the commit that makes it durable
+		}
+		return reserving(rec, makeFile)(d, name, func(w disks.Writer) error {
 			err := fill(w)
 			if slices.ContainsFunc(targets, (*disks.Disk).Remote) {
 				place.leave() // a store gains nothing from the wait, and the shard is in memory meanwhile
 			} else if err == nil {
-				place.awaitOthers()
+				return place.sync(d, w)
 			}
 			return err
 		})
@@ -79,7 +84,7 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 			}
 		}
 		if block == r.geo.blocks()-1 {
-			// What was read is of no more use, and must not pile up while the convoy gathers.
+			// What was read is of no more use, and must not pile up while the batch gathers.
 			defer s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
 			defer r.close()
 		}
@@ -116,6 +121,16 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
 	s.SetFlaws(rec, flaws)
 	return rebuilt, errors.Join(failures...)
+}
+
+// isNewTo reports whether a local disk neither has a shard's file nor is expected to, so that nothing will read it
+// before the stripe's record is changed.
+func isNewTo(d *disks.Disk, rec Record, name string) bool {
+	if d.Remote() || slices.Contains(rec.Disks, d.ID) {
+		return false
+	}
+	_, err := d.ReadAt(name, make([]byte, 1), 0)
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 type flat []byte

@@ -45,7 +45,7 @@ type Store struct {
 	cache    *cache
 	turn     [2]atomic.Uint64 // by role, so that each rotates its parity over all disks
 	reserve  atomic.Int64     // bytes of each disk that belong to the journal
-	convoy   convoy
+	rebuilds rebuildQueue
 	recoding chan struct{} // a place for each stripe that Recode holds in memory
 	uploads  *semaphore.Weighted
 
@@ -62,6 +62,7 @@ func NewStore(opts Options) *Store {
 	s := &Store{opts: opts, flaws: map[ID][]Flaw{}, readers: &sync.WaitGroup{}}
 	s.cache = newCache(opts.Cache, opts.Spare, s.noteSlowFailure)
 	s.recoding, s.uploads = make(chan struct{}, 2), semaphore.NewWeighted(s.uploadLimit())
+	s.rebuilds.syncs = SyncGroup{Size: RebuildBatch, Linger: rebuildLinger}
 	s.roster.Store(&Roster{})
 	return s
 }

@@ -5,12 +5,11 @@ import (
 	"time"
 )
 
-// SyncBatch is how many stripes are synced together. A sync costs a hard disk a few seeks, about as much time as
-// one or two shards, and it can start this many calls at once.
-const SyncBatch = 32
-
-// SyncGroup gathers unsynced stripes into batches.
+// SyncGroup gathers unsynced stripes into batches. A sync costs a hard disk as much time as two or three shards,
+// however many it is for.
 type SyncGroup struct {
+	// Size is the stripes in a full batch.
+	Size int
 	// Linger is how long a batch that is not full waits for another stripe.
 	Linger time.Duration
 
@@ -34,7 +33,7 @@ func (g *SyncGroup) Add(u *Unsynced) <-chan struct{} {
 	batch := g.open
 	batch.stripes = append(batch.stripes, u)
 	batch.timer.Reset(g.Linger)
-	if len(batch.stripes) == SyncBatch {
+	if len(batch.stripes) == g.Size {
 		g.start()
 	}
 	return batch.done

@@ -15,8 +15,8 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
-// workers is how many stripes are repaired between two syncs of a disk. The store lets few of them hold memory.
-const workers = 32
+// workers lets one batch of stripes be rebuilt while another is synced. The store lets few of them hold memory.
+const workers = 2 * stripe.RebuildBatch
 
 // repairAll goes through every stripe: first for protection, by the quickest means, and then for width.
 func (j *Job) repairAll(ctx context.Context, state diskState) error {

@@ -12,7 +12,7 @@ import (
 )
 
 // stripeLocks keeps two workers off one stripe, whose rebuilt shards would have the same names.
-type stripeLocks [64]sync.Mutex
+type stripeLocks [4 * workers]sync.Mutex
 
 func (l *stripeLocks) lock(id stripe.ID) (unlock func()) {
 	mu := &l[id%stripe.ID(len(l))]
