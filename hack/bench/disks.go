@@ -14,6 +14,7 @@ import (
 const (
 	fourReaders rig.Measure = "Four readers of different files, MB/s"
 	rebuild     rig.Measure = "Rebuild one disk, MB/s"
+	rebuildRun  rig.Measure = "The same once the pool is mounted, MB/s"
 	scrub       rig.Measure = "Scrub, raw MB/s"
 	filmRead    rig.Measure = "Film: read cold, MB/s"
 
@@ -97,7 +98,8 @@ func (h *hardDisks) run(r *rig.Rig) error {
 func (h *hardDisks) chooseDrives() error {
 	if len(h.devices) == 0 {
 		size := 4<<30 + h.size() + h.filmSize
-		h.drives = func(t *rig.Trial) drives { return simulatedDrives(t, size) }
+		expected := 1<<30 + h.size()*7/4 + h.filmSize*3/2 // with parity, and one disk's share again for its rebuild
+		h.drives = func(t *rig.Trial) drives { return simulatedDrives(t, size, expected) }
 		return nil
 	}
 	if !h.erase {
@@ -114,6 +116,7 @@ var disksRatios = []ratio{
 	speedRatio("Four readers, against btrfs", fourReaders, btrfsColumn),
 	speedRatio("Scrub, against dd", scrub, ddColumn),
 	speedRatio("Rebuild, against dd", rebuild, ddColumn),
+	speedRatio("Rebuild once mounted, against dd", rebuildRun, ddColumn),
 	speedRatio("Random synced writes, against btrfs", randomWrite, btrfsColumn),
 	timeRatio("Reading the tree, against btrfs", readSmall, btrfsColumn),
 	ownRatio("Reading the film, against other data", filmRead, read),
@@ -142,6 +145,7 @@ func (h *hardDisks) dd(t *rig.Trial) {
 	t.Record(read, reading)
 	t.Record(scrub, reading)
 	t.Record(rebuild, writing/rig.DiskCount)
+	t.Record(rebuildRun, writing/rig.DiskCount)
 }
 
 func (h *hardDisks) btrfs(t *rig.Trial) {

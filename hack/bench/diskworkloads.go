@@ -73,8 +73,15 @@ func (w diskWorkload) upkeep(a *apprfs, filesystem string) {
 	}
 	if w.has("rebuild") {
 		w.blankFirstDisk(a, filesystem)
-		seconds := w.Seconds(a.Start, a.settle)
-		w.Record(rebuild, rate(w.Stored(a.Disks[0]), seconds))
+		mounting := w.Seconds(a.Start)
+		var early int64
+		rebuilding := w.Seconds(func() error {
+			early = w.Stored(a.Disks[0])
+			return a.settle()
+		})
+		stored := w.Stored(a.Disks[0])
+		w.Record(rebuild, rate(stored, mounting+rebuilding))
+		w.Record(rebuildRun, rate(stored-early, rebuilding))
 		w.wantHealthy(a)
 	}
 	if w.has("busy") {

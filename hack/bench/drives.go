@@ -24,10 +24,10 @@ type drives struct {
 }
 
 // simulatedDrives last until the trial ends, so that each contender starts on blank ones.
-func simulatedDrives(t *rig.Trial, size int64) (d drives) {
+func simulatedDrives(t *rig.Trial, size, expected int64) (d drives) {
 	dir := filepath.Join(t.Dir, "images")
 	t.Do(makeDirs(dir), func() error {
-		simulated, err := spindle.Start(dir, rig.DiskCount, size)
+		simulated, err := spindle.Start(dir, rig.DiskCount, size, expected)
 		if err == nil {
 			t.Cleanup(simulated.Stop)
 			d = drives{simulated.Devices, simulated.Counts, true}

@@ -22,28 +22,33 @@ import (
 // Command returns the server that Start runs. It is a process of its own because one that dies while it waits for
 // its own filesystem can never end.
 func Command() *cobra.Command {
-	cmd := &cobra.Command{Use: "spindle DIR COUNT BYTES", Hidden: true, Args: cobra.ExactArgs(3)}
+	cmd := &cobra.Command{Use: "spindle DIR COUNT BYTES EXPECTED", Hidden: true, Args: cobra.ExactArgs(4)}
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		count, err1 := strconv.Atoi(args[1])
 		size, err2 := strconv.Atoi(args[2])
-		if err := errors.Join(err1, err2); err != nil {
+		expected, err3 := strconv.Atoi(args[3])
+		if err := errors.Join(err1, err2, err3); err != nil {
 			return err
 		}
-		return serve(args[0], count, size)
+		return serve(args[0], count, size, expected)
 	}
 	return cmd
 }
 
 // serve mounts images named 0, 1... at dir, prints a line, and goes on until its input ends.
-func serve(dir string, count, size int) error {
+func serve(dir string, count, size, expected int) error {
 	signal.Ignore(os.Interrupt, syscall.SIGTERM) // the filesystems on the images must be unmounted first
+	memory, err := newStock(expected)
+	if err != nil {
+		return err
+	}
 	var images []*image
 	for range count {
-		data, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON|unix.MAP_NORESERVE)
+		data, err := mapMemory(size)
 		if err != nil {
-			return fmt.Errorf("reserving memory for a drive: %w", err)
+			return err
 		}
-		images = append(images, &image{data: data})
+		images = append(images, &image{data: data, stock: memory, supplied: map[int64]bool{}})
 	}
 	root := &fs.Inode{}
 	server, err := fs.Mount(dir, root, &fs.Options{
@@ -76,6 +81,9 @@ type image struct {
 	mu    sync.Mutex
 	model model
 	data  []byte
+	stock *stock
+	// supplied has the offsets of the pieces that have been written to.
+	supplied map[int64]bool
 }
 
 func (i *image) Getattr(_ context.Context, _ fs.FileHandle, out *fuse.AttrOut) syscall.Errno {
@@ -101,6 +109,12 @@ func (i *image) Write(_ context.Context, _ fs.FileHandle, data []byte, off int64
 	defer i.mu.Unlock()
 	part := i.part(off, len(data))
 	answer := i.model.write(time.Now(), off, int64(len(part)))
+	for at := off - off%pieceSize; at < off+int64(len(part)); at += pieceSize {
+		if !i.supplied[at] {
+			i.supplied[at] = true
+			i.stock.supply(i.part(at, pieceSize))
+		}
+	}
 	n := copy(part, data)
 	time.Sleep(time.Until(answer))
 	return uint32(n), 0

@@ -28,10 +28,11 @@ type Drives struct {
 	input  io.Closer
 }
 
-// Start makes blank drives, which take only as much memory as is written to them. dir is an empty directory.
-func Start(dir string, count int, size int64) (*Drives, error) {
+// Start makes blank drives, which take as much memory as is written to them. The bytes that are expected, on all
+// of them together, are taken at once. dir is an empty directory.
+func Start(dir string, count int, size, expected int64) (*Drives, error) {
 	d := &Drives{dir: dir}
-	if err := d.startServer(count, size); err != nil {
+	if err := d.startServer(count, size, expected); err != nil {
 		return nil, err
 	}
 	for i := range count {
@@ -42,12 +43,12 @@ func Start(dir string, count int, size int64) (*Drives, error) {
 	return d, nil
 }
 
-func (d *Drives) startServer(count int, size int64) error {
+func (d *Drives) startServer(count int, size, expected int64) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
 	}
-	d.server = exec.Command(self, "spindle", d.dir, fmt.Sprint(count), fmt.Sprint(size))
+	d.server = exec.Command(self, "spindle", d.dir, fmt.Sprint(count), fmt.Sprint(size), fmt.Sprint(expected))
 	d.server.Stderr = os.Stderr
 	if d.input, err = d.server.StdinPipe(); err != nil {
 		return err
