@@ -11,7 +11,7 @@ import (
 // A file that is synced again and again is a log. Zeros are written ahead of it, so that most syncs find its size and
 // its blocks as they were, and need not write the filesystem's own journal too.
 const (
-	logSyncs = 64
+	logSyncs = 16
 	logAhead = 256 << 10
 )
 
