@@ -129,7 +129,7 @@ func isNewTo(d *disks.Disk, rec Record, name string) bool {
 	if d.Remote() || slices.Contains(rec.Disks, d.ID) {
 		return false
 	}
-	_, err := d.ReadAt(name, make([]byte, 1), 0)
+	_, err := d.ReadAt(name, nil, 0)
 	return errors.Is(err, fs.ErrNotExist)
 }
 

@@ -246,6 +246,9 @@ func (NoMemory) Runs(meta.Ino, int64, int64) buffer.Runs { return nil }
 // ReadPending is part of content.Memory.
 func (NoMemory) ReadPending(stripe.ID, []byte, int64) bool { return false }
 
+// Unsynced is part of content.Memory.
+func (NoMemory) Unsynced(stripe.ID) stripe.Record { return stripe.Record{} }
+
 // ReadStripe is part of split.Stripes.
 func (m NoMemory) ReadStripe(rec stripe.Record, dst []byte, off int64) error {
 	return m.store.ReadAt(rec, dst, off)
