@@ -97,10 +97,10 @@ func (c *cache) prefetch(src source, g geometry, from, to int, sure bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	length := c.runLength(src.disk)
-	// A long run reaches past what was asked for, which must not make the next be skipped.
 	room := c.capacity()
 	if src.disk.Remote() {
-		room = c.limit/2 + int64(length-maxRun)*blockSize*2
+		// A long run reaches past what was asked for, which must not make the next be skipped.
+		room = room/2 + int64(length-maxRun)*blockSize*2
 	}
 	for from < to && (sure || c.loading < room) {
 		r := c.blocks[blockKey{src, from}]

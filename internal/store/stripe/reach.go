@@ -42,7 +42,7 @@ func (s *Store) Reach(streams int64) int64 {
 		if !d.Readable() {
 			all = min(all, capacity/4) // decoding needs the whole of each stripe within reach
 		} else if d.Remote() {
-			all = min(all, s.opts.Cache/2) // its runs reach far past what is asked for
+			all = min(all, capacity/2) // its runs reach far past what is asked for
 			quick = false
 		}
 	}
