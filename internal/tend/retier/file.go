@@ -23,6 +23,8 @@ type file struct {
 	ino   meta.Ino
 	watch *content.Watch
 	ahead content.Stream
+	// scanEnd is how far the classifier has read.
+	scanEnd int64
 
 	// These are as the work found them.
 	entry  meta.Job
@@ -155,7 +157,7 @@ func (f *file) ReadAt(p []byte, off int64) (int, error) {
 	if err := f.ctx.Err(); err != nil {
 		return 0, err
 	}
-	f.Files.ReadAhead(&f.ahead, f.ino, off, len(p))
+	f.readAheadOfScan(off, off+int64(len(p)))
 	n, err := f.Files.ReadExact(f.ino, p, off)
 	switch {
 	case err != nil || n == len(p):
@@ -164,6 +166,19 @@ func (f *file) ReadAt(p []byte, off int64) (int, error) {
 		return n, mover.ErrChanging
 	}
 	return n, io.EOF
+}
+
+// readAheadOfScan counts the bytes that a scan skips as read. It looks only at the start of each frame, and a disk
+// passes over the rest sooner than it answers that many requests.
+func (f *file) readAheadOfScan(from, to int64) {
+	const maxSkip = 4 << 20
+	if max(from-f.scanEnd, f.scanEnd-from) <= maxSkip {
+		from = f.scanEnd
+	}
+	if from < to {
+		f.scanEnd = to
+		f.Files.ReadAhead(&f.ahead, f.ino, from, int(to-from))
+	}
 }
 
 func (f *file) scan() (err error) {
