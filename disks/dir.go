@@ -232,7 +232,7 @@ func (d *dir) Rename(from, to string) error {
 	if err := d.at("rename", from, func(top int) error { return unix.Renameat(top, from, top, to) }); err != nil {
 		return err
 	}
-	return d.fsync(path.Dir(to))
+	return d.names.sync(path.Dir(to), d.names.created.Add(1), d.fsync)
 }
 
 func (d *dir) Remove(name string) error {

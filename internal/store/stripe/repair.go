@@ -2,7 +2,6 @@ package stripe
 
 import (
 	"errors"
-	"io/fs"
 	"slices"
 
 	"github.com/apprfs/apprfs/coder"
@@ -63,11 +62,7 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	lead := max(2*step, int(s.opts.Cache/2/blockSize)/rec.Code.Data)
 	replace := func(d *disks.Disk, name string, fill func(disks.Writer) error) error {
 		place.awaitWriter()
-		makeFile := tier.Replace
-		if isNewTo(d, rec, name) {
-			makeFile = tier.Write // which spares a rename, and the commit that makes it durable
-		}
-		return reserving(rec, makeFile)(d, name, func(w disks.Writer) error {
+		return reserving(rec, tier.Replace)(d, name, func(w disks.Writer) error {
 			err := fill(w)
 			if slices.ContainsFunc(targets, (*disks.Disk).Remote) {
 				place.leave() // a store gains nothing from the wait, and the shard is in memory meanwhile
@@ -121,16 +116,6 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
 	s.SetFlaws(rec, flaws)
 	return rebuilt, errors.Join(failures...)
-}
-
-// isNewTo reports whether a local disk neither has a shard's file nor is expected to, so that nothing will read it
-// before the stripe's record is changed.
-func isNewTo(d *disks.Disk, rec Record, name string) bool {
-	if d.Remote() || slices.Contains(rec.Disks, d.ID) {
-		return false
-	}
-	_, err := d.ReadAt(name, nil, 0)
-	return errors.Is(err, fs.ErrNotExist)
 }
 
 type flat []byte

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -296,7 +295,6 @@ func TestRebuildReadsTheFewestShardsOnce(t *testing.T) {
 		b.rec, err = b.Rebuild(b.rec, "", targets)
 		b.must(err)
 		counts := reads()
-		maps.DeleteFunc(counts, func(_ string, n int) bool { return n == 0 }) // a look for the file on the target
 		for disk, n := range counts {
 			if int64(n) != b.rec.ShardSize()-headerSize {
 				t.Errorf("%s gave %d bytes of a shard of %d", disk, n, b.rec.ShardSize())
