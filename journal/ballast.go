@@ -146,13 +146,34 @@ func (b *ballast) dropOne(size int64, prio priority) bool {
 	return ok && b.disk.Remove(p.name) == nil
 }
 
-// makeRoom deletes pieces until the disk has the room, or none is left.
-func (b *ballast) makeRoom(need room, prio priority) {
+// makeRoom deletes pieces until the disk has the room, or none is left, and returns them.
+func (b *ballast) makeRoom(need room, prio priority) (dropped []piece) {
 	for free := roomOn(b.disk); !free.covers(need); free = roomOn(b.disk) {
-		if !b.dropOne(need.bytes-free.bytes, prio) {
-			return
+		p, ok := b.take(need.bytes-free.bytes, prio)
+		if !ok || b.disk.Remove(p.name) != nil {
+			break
 		}
+		dropped = append(dropped, p)
 	}
+	return dropped
+}
+
+// regain takes back what a write has left of the pieces that were deleted for it. Another program would take it
+// otherwise, and each small batch would cost a whole piece.
+func (b *ballast) regain(spent []piece) {
+	for _, p := range slices.Backward(spent) {
+		b.growAsFarAsFits(p)
+	}
+}
+
+// growAsFarAsFits reports whether the piece has its full size now.
+func (b *ballast) growAsFarAsFits(p piece) (whole bool) {
+	if b.grow(p, 0) {
+		return true
+	}
+	p.size = min(p.size, b.named(p.name).size+roomOn(b.disk).bytes+localMargin)
+	b.grow(p, -localMargin)
+	return false
 }
 
 // meets reports whether there is nothing for adjust to do.
@@ -194,9 +215,7 @@ func (b *ballast) trim(plan ballastPlan) {
 // closed: what is left to another program now will be lacking at the next mount.
 func (b *ballast) hoard(plan ballastPlan) {
 	for _, p := range plan.pieces() {
-		if !b.grow(p, 0) {
-			p.size = min(p.size, b.named(p.name).size+roomOn(b.disk).bytes+localMargin)
-			b.grow(p, -localMargin)
+		if !b.growAsFarAsFits(p) {
 			return
 		}
 	}

@@ -31,6 +31,8 @@ type replica struct {
 	refused bool
 	// plan is set by a batch, and met once that has been acknowledged.
 	plan *ballastPlan
+	// spent is the pieces of ballast that were deleted for the task at hand.
+	spent []piece
 }
 
 type task struct {
@@ -60,6 +62,10 @@ func (r *replica) serve() {
 			}
 		}
 		t.answer <- err
+		if err == nil {
+			r.ballast.regain(r.spent)
+		}
+		r.spent = nil
 		if r.plan != nil && err == nil {
 			r.ballast.adjust(*r.plan)
 		}
@@ -108,6 +114,8 @@ func (r *replica) startSegment(id fileID, head []byte, size int64, ofBallast boo
 		return err
 	} else if reused {
 		r.prepaid.Store(old.size)
+	} else if ofBallast {
+		r.spent = append(r.spent, old)
 	}
 	return r.write(head, prio)
 }
@@ -117,7 +125,7 @@ func (r *replica) write(frame []byte, prio priority) error {
 	size, prepaid := int64(len(frame)), r.prepaid.Load()
 	r.ample.Store(r.disk.Usage().Free >= size+ampleRoom)
 	if prepaid < size && !r.ample.Load() {
-		r.ballast.makeRoom(room{bytes: size - prepaid}, prio)
+		r.spent = append(r.spent, r.ballast.makeRoom(room{bytes: size - prepaid}, prio)...)
 	}
 	r.prepaid.Store(max(0, prepaid-size))
 	if err := r.segment.Write(frame); err != nil {

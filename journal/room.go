@@ -3,6 +3,7 @@ package journal
 import (
 	"fmt"
 	"math"
+	"slices"
 	"syscall"
 
 	"github.com/apprfs/apprfs/disks"
@@ -99,12 +100,7 @@ func (j *Journal) Ballast(loan int64) (complete bool) {
 	}
 	j.logMu.Unlock()
 	for range lacking {
-		_ = <-answers // the ballast itself says below what came of it
+		<-answers //nolint:errcheck // the ballast itself says what came of it
 	}
-	for _, r := range lacking {
-		if !r.ballast.meets(plan) {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(lacking, func(r *replica) bool { return !r.ballast.meets(plan) })
 }

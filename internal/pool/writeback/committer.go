@@ -221,11 +221,12 @@ func (c *Committer) commit() error {
 
 // freeze ends the batch, dirty bytes and all, and returns the stripes that must be durable before it is.
 func (c *Committer) freeze() (waiting []*pendingStripe, err error) {
+	free := c.parts.Ledger.LastSpace().Free // not in the update, since it may wait for a slow disk
 	freed, err := c.parts.DB.Freeze(func(tx *meta.Tx) error {
 		if c.closing.Load() {
 			c.parts.Scanner.ConcludeAll(tx)
 		}
-		c.parts.Buffer.sealAll(tx, &waiting)
+		c.parts.Buffer.sealAll(tx, free, &waiting)
 		tx.OnSuccess(func() { c.frozen.removals = append(c.frozen.removals, c.removals.take()...) })
 		return nil
 	})

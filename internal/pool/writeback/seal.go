@@ -57,10 +57,10 @@ func (b *Buffer) MakeRoom(tx *meta.Tx, stripeLength int64, keep Keep) (busy <-ch
 }
 
 // sealAll ends a batch, within the update that freezes it. Once that has succeeded, waiting gets every stripe that
-// the batch may name and that is not durable yet.
-func (b *Buffer) sealAll(tx *meta.Tx, waiting *[]*pendingStripe) {
+// the batch may name and that is not durable yet. free is the pool's room.
+func (b *Buffer) sealAll(tx *meta.Tx, free int64, waiting *[]*pendingStripe) {
 	if b.dirty.slabs.Len() > 0 {
-		live, free := b.dirty.live(), b.parts.Ledger.LastSpace().Free
+		live := b.dirty.live()
 		inline := live <= MaxInlineCommit && tx.Counters().Inline+live <= min(MaxInline, free/16)
 		b.seal(tx, nil, inline)
 	}

@@ -107,3 +107,23 @@ func TestDeletesThatWentAheadTakeNoMemory(t *testing.T) {
 		})
 	}
 }
+
+// Each of these commits frees nothing and needs a little of the ballast, and the neighbour takes whatever is left.
+func TestSmallBatchesOfDeletesDoNotUseUpTheBallast(t *testing.T) {
+	t.Parallel()
+	r := newFullRig(t)
+	for range 3000 {
+		r.addNoise(0)
+	}
+	r.sync()
+	for i, name := range r.names() {
+		if i%100 == 0 {
+			r.neighbourFills()
+		}
+		r.delete(name)
+		if i%100 == 99 && !r.sync() {
+			t.Fatalf("the first %d deletes could be saved, and no more", i-99)
+		}
+	}
+	r.remount()
+}
