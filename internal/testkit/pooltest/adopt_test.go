@@ -42,6 +42,7 @@ func TestAdoptingIsAllOrNothing(t *testing.T) {
 func TestADirectoryCountsItsNamesThroughAnAdoption(t *testing.T) {
 	r := New(t, workloadDisks, 64<<20).Open()
 	r.Write("dir/a", Noise(1, 1000))
+	r.Settle() // the fingerprint is of the extents, which dirty bytes do not have yet
 	of, err := r.Pool.Playback.Fingerprint(r.Ino("dir/a"))
 	r.Must(err)
 	_, err = r.Pool.Adopt(t.Context(), r.Ino("dir/a"), of, bytes.NewReader(Noise(2, 1000)))
