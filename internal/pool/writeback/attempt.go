@@ -117,7 +117,8 @@ func (b *Buffer) writeBatched(s *pendingStripe, a *attempt) (stripe.Record, erro
 	})
 	a.markWritten()
 	<-synced
-	if u.Err() != nil {
+	if !u.Durable() {
+		b.parts.Log.WithError(u.Err()).Warn("new data could not be synced, and is being written again")
 		return stripe.Record{}, nil
 	}
 	return u.Record, nil

@@ -88,6 +88,9 @@ func (s Sweeper) sweepDir(m members.Status, dir string) (adopted bool, err error
 	if err != nil || len(v.stray) == 0 {
 		return adopted, err
 	}
+	// A stray may belong to a deleted file and still wait for its sync, which would find it gone and blame the disk.
+	// A commit waits for those syncs. If it fails, the room is needed all the more.
+	_ = s.Room.Commit()
 	return adopted, s.remove(m.Disk, v.stray)
 }
 

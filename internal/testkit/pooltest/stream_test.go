@@ -72,8 +72,8 @@ func TestPowerCutAtEveryStepOfAStream(t *testing.T) {
 		for i, m := range moments {
 			after := r.afterCut(m.rack, rng)
 			got, err := after.Read("new")
-			mayBeAbsent := i < len(moments)-1
-			if !(mayBeAbsent && errors.Is(err, pool.ErrNotFound)) && (err != nil || !bytes.Equal(got, r.stream)) {
+			uncommitted := i < len(moments)-1 && errors.Is(err, pool.ErrNotFound)
+			if !uncommitted && (err != nil || !bytes.Equal(got, r.stream)) {
 				t.Fatalf("after a cut before %+v, the stream is not exact (error: %v)", m.call, err)
 			}
 			after.Abandon()
