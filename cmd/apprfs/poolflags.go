@@ -24,6 +24,7 @@ import (
 type poolFlags struct {
 	set                         *pflag.FlagSet
 	stateDir, code, layout      string
+	spareParity                 string
 	parity, deltaParity, groups int
 	force                       bool
 	domains                     []string
@@ -33,7 +34,8 @@ func (f *poolFlags) register(set *pflag.FlagSet) {
 	f.set = set
 	set.StringVar(&f.stateDir, "state-dir", "", "`directory` for the index and caches (default /var/lib/apprfs for root, else ~/.local/state/apprfs)")
 	set.IntVar(&f.parity, "parity", 0, "lost disks that all but non-key video frames survive (default 3 from six disks, 2 from four, 1 from two)")
-	set.IntVar(&f.deltaParity, "delta-parity", 0, "lost disks that non-key video frames survive (default 1)")
+	set.IntVar(&f.deltaParity, "delta-parity", 0, "lost disks that non-key video frames survive at the least (default 1)")
+	set.StringVar(&f.spareParity, "spare-parity", "auto", "`auto|on|off`: spend free room on more delta parity; auto decides once, for a new pool")
 	set.StringVar(&f.code, "code", "", "erasure `code`: rs, lrc, star or tip (default rs)")
 	set.StringVar(&f.layout, "layout", "", "`layout`: spread, even or uneven (default spread)")
 	set.IntVar(&f.groups, "groups", 0, "number of groups in an even or uneven layout")
@@ -66,7 +68,7 @@ func (f *poolFlags) options(paths []string, log logrus.FieldLogger) (opts pool.O
 		opts.Wish.Layout = new(coder.Layout)
 		err = errors.Join(err, opts.Wish.Layout.UnmarshalText([]byte(f.layout)))
 	}
-	if err != nil {
+	if err := errors.Join(err, opts.SpareParity.Parse(f.spareParity)); err != nil {
 		return opts, usageError{err}
 	}
 	if opts.Paths, err = resolveAll(paths); err != nil {
@@ -141,6 +143,10 @@ func announce(w io.Writer, p *pool.Pool) {
 		p.Log.Warn("this pool has no parity: it will not survive the loss of a disk")
 	case s.DeltaParity == s.Parity:
 		fmt.Fprintf(w, "It will survive the loss of %s with every file exact.\n", plural(s.Parity, "disk"))
+	case p.Rules.HasSpareParity():
+		fmt.Fprintf(w, "While it has room, it will survive the loss of %s with every file exact. Nearly full, it will survive\n"+
+			"the loss of %s with every file exact; with up to %d lost, videos still play, and all other files are exact.\n",
+			plural(s.Parity, "disk"), plural(s.DeltaParity, "disk"), s.Parity)
 	default:
 		fmt.Fprintf(w, "It will survive the loss of %s with every file exact. With up to %d lost, videos still play,\n"+
 			"with exact sound and key frames, and all other files are exact.\n", plural(s.DeltaParity, "disk"), s.Parity)

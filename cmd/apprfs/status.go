@@ -61,6 +61,9 @@ func stateStatus(state control.PoolState, err error) error {
 func printStatus(out io.Writer, s control.Status) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, s.Summary)
+	if s.Protection != "" {
+		fmt.Fprintln(w, s.Protection)
+	}
 	if s.Next != "" {
 		fmt.Fprintln(w, "Next:", printable(s.Next))
 	}
@@ -84,6 +87,9 @@ func printStatus(out io.Writer, s control.Status) error {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", t.Name, bytesText(t.Bytes), bytesText(t.StoredBytes), margin)
 	}
 	fmt.Fprintf(w, "\nSpace:\t%s free of %s, after parity\n", bytesText(s.FreeBytes), bytesText(s.TotalBytes))
+	if s.SpareBytes > 0 {
+		fmt.Fprintf(w, "Spare:\t%s of the free space holds spare parity for now\n", bytesText(s.SpareBytes))
+	}
 	if s.SavedBytes > 0 {
 		fmt.Fprintf(w, "Saved:\t%s, against full parity for every frame\n", bytesText(s.SavedBytes))
 	}
@@ -100,6 +106,9 @@ func printStatus(out io.Writer, s control.Status) error {
 	}
 	if s.Page != "" {
 		fmt.Fprintf(w, "Page:\t%s\n", s.Page)
+	}
+	if s.Suggestion != "" {
+		fmt.Fprintf(w, "Tip:\t%s\n", s.Suggestion)
 	}
 	for _, warning := range s.Warnings {
 		fmt.Fprintf(w, "Warning:\t%s\n", printable(warning))

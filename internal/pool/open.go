@@ -61,6 +61,8 @@ func (o opener) create() error {
 	scheme := o.opts.Wish.over(coder.DefaultScheme(len(o.opts.Paths)))
 	if err := scheme.Check(len(o.opts.Paths)); err != nil {
 		return err
+	} else if err := o.opts.SpareParity.check(scheme); err != nil {
+		return err
 	} else if err := o.checkRemembered(); err != nil {
 		return err
 	}
@@ -79,6 +81,7 @@ func (o opener) create() error {
 	}
 	config := meta.Config{Seed: rand.Uint64(), Members: all, Scrubbed: time.Now().UTC()}
 	config.SetScheme(scheme)
+	config.SpareParity = o.opts.SpareParity.decide(nil, scheme, o.found.Disks())
 	t := meta.Now()
 	o.pool.DB, err = meta.Create(j, config, meta.Inode{
 		Mode: syscall.S_IFDIR | 0o755, Links: 2, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
@@ -212,16 +215,27 @@ func (o opener) startWriting() error {
 // changeScheme grants the owner's wishes. Background jobs bring the stripes into line.
 func (o opener) changeScheme() error {
 	p := o.pool
-	wished := o.opts.Wish.over(p.Scheme())
-	if wished == p.Scheme() {
+	stored, err := meta.Read(p.DB, (*meta.Tx).Config)
+	if err != nil {
+		return err
+	}
+	wished, spareParity := o.opts.Wish.over(p.Scheme()), stored.SpareParity
+	if err := o.opts.SpareParity.check(wished); err != nil {
+		return err
+	} else if o.opts.SpareParity == On || o.opts.SpareParity == Off {
+		spareParity = o.opts.SpareParity.decide(spareParity, wished, nil)
+	}
+	if wished == p.Scheme() && spareParity == stored.SpareParity {
 		return nil
-	} else if err := wished.Check(len(p.Members.Active())); err != nil {
+	} else if err := wished.Check(len(p.Members.Active())); err != nil && wished != p.Scheme() {
 		return err
 	}
 	p.Rules.SetScheme(wished)
+	p.Rules.SetSpareParity(spareParity != nil && *spareParity && allowsSpareParity(wished))
 	return p.DB.Update(func(tx *meta.Tx) error {
 		config := tx.Config()
 		config.SetScheme(wished)
+		config.SpareParity = spareParity
 		tx.SetConfig(config)
 		return nil
 	})

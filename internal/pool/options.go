@@ -27,6 +27,8 @@ type Options struct {
 	Paths  []string
 	Create Creation
 	Wish   Wish
+	// SpareParity says whether free room is spent on parity.
+	SpareParity Switch
 	// Domains names the failure domains of disks, to be stored in the pool.
 	Domains []members.Domain
 	// StateRoot holds one state directory for each pool. With "" the index is kept in memory.

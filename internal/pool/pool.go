@@ -82,10 +82,15 @@ func (p *Pool) Scheme() coder.Scheme { return p.Rules.Scheme() }
 // Commit makes every change so far durable.
 func (p *Pool) Commit() error { return p.Commits.Commit() }
 
-// Available returns the room as programs find it: while changes cannot be saved for lack of room, none is free.
+// Available returns the room as programs find it. What spare parity holds is free, and while changes cannot be saved
+// for lack of room, nothing is.
 func (p *Pool) Available() stripe.Space {
 	space := p.Ledger.Space()
-	if !space.Journal || errors.Is(p.Commits.Unsaved(), syscall.ENOSPC) {
+	if !space.Journal {
+		space.Free = 0
+	}
+	space.Free = min(space.Total, space.Free+p.Ledger.Spare())
+	if errors.Is(p.Commits.Unsaved(), syscall.ENOSPC) {
 		space.Free = 0
 	}
 	return space

@@ -18,6 +18,7 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 	"github.com/apprfs/apprfs/internal/tend/scrub"
 	"github.com/apprfs/apprfs/internal/tend/sketch"
+	"github.com/apprfs/apprfs/internal/tend/spare"
 	"github.com/apprfs/apprfs/internal/tend/sweep"
 	"github.com/apprfs/apprfs/internal/tend/temperature"
 	"github.com/apprfs/apprfs/internal/tend/watch"
@@ -51,6 +52,17 @@ func (j *Jobs) assembleRepair(opts Options) {
 		DB: p.DB, Store: p.Store, Losses: p.Losses, Scheduler: j.Scheduler, Repair: j.Repair, Log: p.Log,
 		ScrubLabels: p.Members.ScrubLabels, FindMissing: j.inventory.Finish, Every: opts.ScrubEvery, ReadOnly: p.ReadOnly != "",
 	})
+}
+
+// assembleSpare makes the job that gives spare parity back. It has a lane to itself, since writers wait for it.
+func (j *Jobs) assembleSpare() {
+	p := j.pool
+	j.spareLane = j.NewLane(schedule.Timing{Failure: "spare parity could not be given back", Backoff: spare.Interval, Retry: spare.Interval})
+	j.Spare = spare.New(spare.Parts{
+		DB: p.DB, Store: p.Store, Rules: p.Rules, Losses: p.Losses, Scheduler: j.Scheduler, Members: p.Members, Log: p.Log,
+		Version: p.Changes.Version, WakeBuyer: j.repairLane.Wake,
+	})
+	j.Room.Spare = j.Spare
 }
 
 // assembleMoves makes the jobs that decide where files belong, and move them there.

@@ -21,6 +21,7 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 	"github.com/apprfs/apprfs/internal/tend/scrub"
 	"github.com/apprfs/apprfs/internal/tend/sketch"
+	"github.com/apprfs/apprfs/internal/tend/spare"
 	"github.com/apprfs/apprfs/internal/tend/temperature"
 	"github.com/apprfs/apprfs/internal/tend/watch"
 )
@@ -54,6 +55,7 @@ type Jobs struct {
 	*schedule.Scheduler
 	Census      *census.Census
 	Repair      *repair.Job
+	Spare       *spare.Job
 	Retier      *retier.Job
 	Temperature *temperature.Job
 	Sketches    *sketch.Job
@@ -66,7 +68,7 @@ type Jobs struct {
 	reclaim   *reclaim.Reclaimer
 	scrub     *scrub.Job
 
-	diskLane, repairLane, heatLane, moveLane, videoLane *schedule.Lane
+	diskLane, spareLane, repairLane, heatLane, moveLane, videoLane *schedule.Lane
 }
 
 // Tender is the name under which the released API of package fs knows Jobs.
@@ -79,12 +81,14 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 	s := schedule.New(schedule.Options{Activity: p.Activity, Commits: p.Commits, Ledger: p.Ledger, Log: p.Log, ReadOnly: p.ReadOnly != ""})
 	j := &Jobs{Scheduler: s, pool: p}
 	j.assembleRepair(opts)
+	j.assembleSpare()
 	j.assembleMoves(opts)
 	j.assembleVideo(opts.Video)
 
 	// This is the order of priority within each lane, and the order of a settle.
 	s.Add(j.diskLane, schedule.Reads, watch.New(p.Members, j.inventory.Start))
 	s.Add(j.moveLane, schedule.Writes, schedule.OnSettle(j.reclaim.Deleted)) // so that nothing is repaired or moved in vain
+	s.Add(j.spareLane, schedule.Writes, j.Spare)
 	s.Add(j.repairLane, schedule.Reads, j.inventory)
 	s.Add(j.repairLane, schedule.Writes, j.Repair)
 	s.Add(j.repairLane, schedule.Writes, j.scrub)
@@ -94,6 +98,8 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 	s.Add(j.videoLane, schedule.Writes, sketch.NewLost(j.Sketches, p.Losses))
 	s.Add(j.videoLane, schedule.Reads, j.Restored)
 	s.Add(j.videoLane, schedule.Writes, j.Sketches)
+	s.Add(j.spareLane, schedule.Writes, schedule.OnSettle(j.Spare.Settle)) // the moves and sketches have taken room
+	s.Add(j.repairLane, schedule.Writes, spare.NewBuyer(j.Spare))
 	s.Add(j.moveLane, schedule.Writes, schedule.OnSettle(j.reclaim.Everything))
 	s.Add(j.diskLane, schedule.Reads, schedule.OnSettle(j.dropStalePages))
 	s.Add(j.diskLane, schedule.Reads, j.Census)
@@ -111,6 +117,8 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 func (j *Jobs) resume() {
 	p := j.pool
 	p.Gate.OnShortage(j.reclaim.MakeRoom)
+	p.Ledger.CountSpare(j.Spare.Room)
+	j.Spare.Start()
 	j.Temperature.Start()
 	err := p.DB.Update(func(tx *meta.Tx) error {
 		p.Queue.Resume(tx)

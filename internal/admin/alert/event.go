@@ -12,17 +12,18 @@ type Kind string
 
 // The kinds.
 const (
-	DiskFailed     Kind = "disk-failed"
-	Corruption     Kind = "corruption"
-	DamagedFiles   Kind = "damaged-files"
-	RepairFinished Kind = "repair-finished"
-	ScrubFinished  Kind = "scrub-finished"
-	LowSpace       Kind = "low-space"
-	Test           Kind = "test"
+	DiskFailed        Kind = "disk-failed"
+	Corruption        Kind = "corruption"
+	DamagedFiles      Kind = "damaged-files"
+	RepairFinished    Kind = "repair-finished"
+	ScrubFinished     Kind = "scrub-finished"
+	LowSpace          Kind = "low-space"
+	ProtectionLowered Kind = "protection-lowered"
+	Test              Kind = "test"
 )
 
 // Kinds are those that a pool reports by itself.
-var Kinds = []Kind{DiskFailed, Corruption, DamagedFiles, RepairFinished, ScrubFinished, LowSpace}
+var Kinds = []Kind{DiskFailed, Corruption, DamagedFiles, RepairFinished, ScrubFinished, LowSpace, ProtectionLowered}
 
 // Event is one thing that has happened.
 type Event struct {

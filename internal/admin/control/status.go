@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -53,6 +54,7 @@ type Status struct {
 	ConfigBytes     []byte `json:"config_bytes,omitempty"`
 
 	Pool        string `json:"pool"`
+	Format      int    `json:"format"`
 	Code        string `json:"code"`
 	Layout      string `json:"layout"`
 	Groups      int    `json:"groups,omitempty"`
@@ -70,6 +72,7 @@ type Status struct {
 	Tiers      []Tier          `json:"tiers"`
 	Work       []schedule.Work `json:"work"`
 	LastScrub  time.Time       `json:"last_scrub"`
+	SpareStatus
 	VideoStatus
 	HeatStatus
 	Warnings []string `json:"warnings,omitempty"`
@@ -149,7 +152,7 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 	}
 	scheme, space := p.Scheme(), p.Available()
 	s := Status{
-		ReadOnly: p.ReadOnly, Pool: string(p.ID), Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
+		ReadOnly: p.ReadOnly, Pool: string(p.ID), Format: disks.Format, Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
 		Groups: scheme.Groups, Parity: scheme.Parity, DeltaParity: scheme.DeltaParity,
 		TotalBytes: space.Total, FreeBytes: space.Free, Work: t.Progress.Work(), Warnings: p.Members.Warnings(),
 		VideoStatus: videoStatusOf(p, t), HeatStatus: heatStatusOf(p, t),
@@ -181,7 +184,11 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 		}
 		return nil
 	})
+	kept := s.noteSpare(p, t.Spare)
 	s.judge()
+	if kept {
+		s.Warnings = append(s.Warnings, spareKept)
+	}
 	s.noteUnchecked(census.Unchecked)
 	s.judgeRoom(p.Commits.Unsaved(), p.Store.OutOfInodes())
 	if p.Members.Deposed() != nil {

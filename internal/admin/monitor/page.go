@@ -74,6 +74,9 @@ func (v view) Stored() (total int64) {
 	return total
 }
 
+// UsedAtNextFall is how full the pool will be when it gives up a level of spare parity.
+func (v view) UsedAtNextFall() int64 { return v.TotalBytes - v.FreeBytes + v.HeadroomBytes }
+
 func (v view) FullParity() int64 { return v.Stored() + v.SavedBytes }
 
 // Largest is the scale of the tiers' bars.

@@ -21,7 +21,9 @@ type Report struct {
 	Reason       string     `json:"recommendation,omitempty"`
 	Alternatives []Pool     `json:"alternatives"`
 	Baselines    []Baseline `json:"baselines"`
-	Scan         *Survey    `json:"scan,omitempty"`
+	// Levels are what spare parity gives, the safest first. Only the code rs in the layout spread has it.
+	Levels []Level `json:"levels,omitempty"`
+	Scan   *Survey `json:"scan,omitempty"`
 }
 
 // Figures are what any way of storing data on the disks costs and survives.
@@ -97,6 +99,7 @@ func New(q Request) (*Report, error) {
 	if q.Layout == nil && q.Groups == nil && q.Data == nil {
 		r.recommend(q, scheme)
 	}
+	r.Levels = r.levels(scheme)
 	r.Baselines = r.baselines(scheme.Parity)
 	return r, nil
 }

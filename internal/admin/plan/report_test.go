@@ -193,3 +193,17 @@ func BenchmarkLargest(b *testing.B) {
 		})
 	}
 }
+
+func TestLevelsOfSpareParity(t *testing.T) {
+	levels := mustPlan(t, spread(6, 3, 1, 0.2)).Levels
+	if len(levels) != 3 {
+		t.Fatalf("the levels are %+v", levels)
+	}
+	for i, disks := range []float64{6 / 2.0 * fullAt, 6 / 1.6 * fullAt, 6 / 1.36} {
+		expect(t, "exact through", float64(levels[i].ExactThrough), float64(3-i), 0)
+		expect(t, "share of RAID-6", levels[i].OfRAID6, disks/4, 1e-9)
+	}
+	if levels := mustPlan(t, spread(6, 3, 3, 0.2)).Levels; levels != nil {
+		t.Errorf("with nothing to gain, the levels are %+v", levels)
+	}
+}

@@ -19,6 +19,7 @@ func (r *Report) WriteText(w io.Writer) error {
 	var b strings.Builder
 	r.writeSummary(&b)
 	r.writeCosts(&b)
+	r.writeLevels(&b)
 	r.writeOdds(&b)
 	_, err := io.WriteString(w, b.String())
 	return err

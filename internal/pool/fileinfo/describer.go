@@ -137,10 +137,14 @@ func (d *Describer) addTiers(ino meta.Ino, dirty buffer.Runs, info *Info) error 
 func (d *Describer) count(info *Info, in meta.Stripe, bytes, stripeBytes int64) {
 	spec := in.Code
 	if !in.Placed() {
-		p := d.parts.Rules.Protection(in.Class)
+		p := d.parts.Rules.ForNew(in.Class)
+		p = p.Raised(p.Level)
 		spec = p.Scheme.Spec(p.Role, max(1, d.parts.Store.Writable()))
 	}
 	info.addTier(in.Class.Tier, spec.Tolerance(), bytes)
+	if in.Class.Tier == meta.Delta && d.parts.Rules.HasSpareParity() {
+		info.mergeTier(meta.Delta)
+	}
 	info.StoredBytes += stripeBytes * int64(spec.Shards()) / int64(spec.Data)
 }
 

@@ -3,6 +3,7 @@
 package fileinfo
 
 import (
+	"math"
 	"slices"
 
 	"github.com/apprfs/apprfs/internal/store/content"
@@ -100,4 +101,17 @@ func (info *Info) addTier(tier meta.Tier, parity int, bytes int64) {
 	} else if bytes > 0 {
 		info.Tiers = append(info.Tiers, TierInfo{tier.String(), bytes, parity})
 	}
+}
+
+// mergeTier leaves one entry for a tier, with the least parity of its bytes.
+func (info *Info) mergeTier(tier meta.Tier) {
+	all := TierInfo{Name: tier.String(), Parity: math.MaxInt}
+	info.Tiers = slices.DeleteFunc(info.Tiers, func(t TierInfo) bool {
+		if t.Name == all.Name {
+			all.Bytes += t.Bytes
+			all.Parity = min(all.Parity, t.Parity)
+		}
+		return t.Name == all.Name
+	})
+	info.addTier(tier, all.Parity, all.Bytes)
 }

@@ -129,7 +129,7 @@ func (b *Buffer) withProtection(s *pendingStripe, write func(stripe.Protection, 
 	claim := stripe.Accepted
 	// Stripes that Move has filled are in their final tier. One that came out narrow would have to be written again.
 	claim.Hurried = s.class.Tier == meta.Cold
-	err := write(b.parts.Rules.Protection(s.class), claim)
+	err := write(b.parts.Rules.ForNew(s.class), claim)
 	if errors.Is(err, stripe.ErrFull) && s.class.Pinned {
 		// Room was promised at the pool's parity. The stripe counts as degraded until it can be raised.
 		return write(b.parts.Rules.Protection(meta.Class{Tier: meta.Cold}), claim)

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/store/tiering"
@@ -21,6 +22,7 @@ type Ledger struct {
 
 	unwritten atomic.Int64 // accepted, and not on the disks yet
 	expired   atomic.Bool
+	spare     atomic.Pointer[func() map[disks.ID]int64]
 
 	mu       sync.Mutex
 	space    stripe.Space // with Free less what has been promised
@@ -60,6 +62,19 @@ func (l *Ledger) Space() stripe.Space {
 	return space
 }
 
+// CountSpare names a function that says what each disk would gain if spare parity were given back.
+func (l *Ledger) CountSpare(gain func() map[disks.ID]int64) { l.spare.Store(&gain) }
+
+// Spare returns the room for new data that giving all spare parity back would add to Space.
+func (l *Ledger) Spare() int64 {
+	gain := l.spare.Load()
+	if gain == nil || !l.rules.HasSpareParity() {
+		return 0
+	}
+	cold := l.rules.Protection(meta.Class{Tier: meta.Cold})
+	return max(0, l.store.FreeWith(cold, (*gain)())-l.store.FreeWith(cold, nil))
+}
+
 // SpaceFor measures the disks for one class, whatever has been promised.
 func (l *Ledger) SpaceFor(class meta.Class) stripe.Space {
 	return l.store.Space(l.rules.Protection(class), l.stripeLimit)
@@ -97,7 +112,11 @@ func (l *Ledger) HotRoom() int64 {
 	space, disks := l.Space(), l.store.Writable()
 	overhead := func(tier meta.Tier) float64 { return l.rules.Protection(meta.Class{Tier: tier}).Overhead(disks) }
 	cost := overhead(meta.Hot) / overhead(meta.Cold)
-	low := min(space.Total/10, 64<<30)
+	low := space.Total / 10
+	// Spare parity is given back from a share of the pool on, however large that is, and copies must go before it.
+	if !l.rules.HasSpareParity() {
+		low = min(low, 64<<30)
+	}
 	if space.Free < low && cost > 1 {
 		return int64(float64(space.Free-low)/(cost-1)) - 1
 	}

@@ -17,6 +17,8 @@ type Config struct {
 	Groups      int          `json:"groups,omitempty"`
 	Parity      int          `json:"parity"`
 	DeltaParity int          `json:"delta_parity"`
+	// SpareParity is absent until it has been decided.
+	SpareParity *bool `json:"spare_parity,omitempty"`
 	// Seed keys the hash of names.
 	Seed    uint64   `json:"seed"`
 	Members []Member `json:"members"`

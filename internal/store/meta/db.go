@@ -48,7 +48,8 @@ type DB struct {
 	seed       uint64
 	nextStripe atomic.Uint64
 	// freed is the stripes freed since the last Freeze. It is part of the batch, so only updates touch it.
-	freed []stripe.Record
+	freed   []stripe.Record
+	watcher atomic.Pointer[func(old, next Stripe)]
 }
 
 // Open reads the metadata in j.

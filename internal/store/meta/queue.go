@@ -100,3 +100,6 @@ func (tx *Tx) SetVideo(n *Inode, v *Video) {
 		tx.kv.Delete(k)
 	}
 }
+
+// Videos lists up to limit files that have been scanned as videos, from an inode on.
+func (tx *Tx) Videos(from Ino, limit int) []Ino { return numbers(tx, videoKind, from, limit) }

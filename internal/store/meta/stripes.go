@@ -151,11 +151,11 @@ func (tx *Tx) changing(id stripe.ID) *Stripe {
 	return tx.change(&s)
 }
 
-// MoveStripe gives a stripe new shards. Old ones of another coding are freed.
+// MoveStripe gives a stripe new shards. Old ones of another coding are freed, and so is parity that it no longer has.
 func (tx *Tx) MoveStripe(rec stripe.Record) {
 	s := tx.changing(rec.ID)
-	if s.Salt != rec.Salt {
-		tx.Free(s.Record)
+	if s.Salt != rec.Salt || len(rec.Disks) < len(s.Disks) {
+		tx.Free(s.Beyond(rec))
 	}
 	s.Record = rec
 }
@@ -254,6 +254,7 @@ func (tx *Tx) saveStripes() {
 	for _, id := range slices.Sorted(maps.Keys(tx.stripes)) {
 		s := tx.stripes[id]
 		old, _ := tx.savedStripe(id)
+		tx.announce(old, *s)
 		size := &tx.count().Tiers[s.Class.Tier]
 		size.Live += s.Live - old.Live
 		if old.counted {
@@ -273,5 +274,18 @@ func (tx *Tx) saveStripes() {
 		size.Stored += s.Stored()
 		s.counted = s.Placed()
 		tx.kv.Put(key(stripeKind, uint64(id)), s.append(nil))
+	}
+}
+
+// WatchStripes has fn told of every change to a stripe, within the transaction that has made it. A stripe that is
+// new, or gone, is the zero value on one side. There is one watcher at a time.
+func (db *DB) WatchStripes(fn func(old, next Stripe)) { db.watcher.Store(&fn) }
+
+func (tx *Tx) announce(old, next Stripe) {
+	if next.Live == 0 {
+		next = Stripe{}
+	}
+	if watcher := tx.db.watcher.Load(); watcher != nil && !old.Equal(next.Record) {
+		tx.OnSuccess(func() { (*watcher)(old, next) })
 	}
 }

@@ -29,6 +29,8 @@ type Claim struct {
 	Depth Depth
 	// Overhead is the most that may be stored for each byte once the surplus is gone. With 0 there is no limit.
 	Overhead float64
+	// Strict makes Overhead hold in the surplus too.
+	Strict bool
 	// Hurried gives up width to avoid saturated disks, because a program is waiting.
 	Hurried bool
 }
@@ -101,6 +103,9 @@ func (o offer) allows(overhead float64) bool {
 // offers lists where a claim may be met, the most harmless first.
 func (s *Store) offers(claim Claim, all []placement.Candidate) []offer {
 	surplus := offer{among: leaving(all, 2)}
+	if claim.Strict {
+		surplus.overhead = claim.Overhead
+	}
 	if claim.Depth == Surplus {
 		return []offer{surplus}
 	}

@@ -22,6 +22,17 @@ type Protection struct {
 	Copies bool
 	// Tier chooses the storage class on remote disks.
 	Tier disks.Tier
+	// Level asks for so many Reed-Solomon parity shards, as far as there is surplus room for them.
+	Level int
+}
+
+// Raised returns the protection with a Reed-Solomon tolerance of so many disks, unless it has that much.
+func (p Protection) Raised(tolerance int) Protection {
+	p.Level = 0
+	if tolerance > p.Tolerance() {
+		p.Scheme = coder.Scheme{Kind: coder.RS, Parity: tolerance, DeltaParity: tolerance}
+	}
+	return p
 }
 
 // Tolerance returns how many lost disks the stripe should survive.
@@ -80,6 +91,11 @@ type site struct {
 
 // place finds the widest stripe that fits the claim.
 func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Disk, turn uint64) (site, error) {
+	for level := p.Level; level > p.Tolerance(); level-- {
+		if found, err := s.place(p.Raised(level), length, Claim{Depth: Surplus}, full, turn); err == nil {
+			return found, nil
+		}
+	}
 	all := s.candidates()
 	fewest := p.fewest(len(all))
 	all = slices.DeleteFunc(all, func(c placement.Candidate) bool { return slices.Contains(full, c.Disk) })
@@ -101,6 +117,7 @@ func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Dis
 			for _, c := range placement.Choose(fit, spec.Shards(), firstDisk(spec, len(fit), turn)) {
 				found.disks = append(found.disks, c.Disk)
 			}
+			found.turnParity(turn)
 			return found, nil
 		}
 	}
@@ -179,6 +196,12 @@ func (s *Store) Improvable(rec Record, p Protection) bool {
 		return false // the absent disks may return, and the width would have to be won back
 	}
 	return best.spec.Kind != now.Kind && best.spec.Data > 1 || best.spec.Data*now.Shards() > now.Data*best.spec.Shards()
+}
+
+// Fits reports whether there is room for a stripe.
+func (s *Store) Fits(p Protection, length int64, claim Claim) bool {
+	_, err := s.place(p, length, claim, nil, 0)
+	return err == nil
 }
 
 // Foresee returns the health of a stripe that is written now, if there is room for one.

@@ -33,6 +33,8 @@ type Record struct {
 	Salt   Salt
 	Code   coder.Spec
 	Disks  []disks.ID // by shard; empty while the stripe is still being written
+	// kept is how many of the first shards Delete must leave; see Beyond.
+	kept int
 }
 
 // Placed reports whether the shards have been written.

@@ -98,9 +98,11 @@ func (s *Store) WaitForReaders() {
 func (s *Store) Delete(dead ...Record) {
 	byDisk := map[disks.ID][]Shard{}
 	for _, rec := range dead {
-		s.SetFlaws(rec, nil)
-		for i, id := range rec.Disks {
-			byDisk[id] = append(byDisk[id], rec.Shard(i))
+		if rec.kept == 0 {
+			s.SetFlaws(rec, nil)
+		}
+		for i := rec.kept; i < len(rec.Disks); i++ {
+			byDisk[rec.Disks[i]] = append(byDisk[rec.Disks[i]], rec.Shard(i))
 		}
 	}
 	var wg sync.WaitGroup

@@ -5,6 +5,7 @@ package tiering
 
 import (
 	"slices"
+	"sync/atomic"
 
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -38,10 +39,14 @@ type Need struct {
 }
 
 // Rules apply one pool's scheme. They need no lock.
-type Rules struct{ scheme coder.Scheme }
+type Rules struct {
+	scheme      coder.Scheme
+	spareParity bool
+	deltaLevel  atomic.Int32
+}
 
 // NewRules returns the rules of a pool with that scheme.
-func NewRules(scheme coder.Scheme) *Rules { return &Rules{scheme} }
+func NewRules(scheme coder.Scheme) *Rules { return &Rules{scheme: scheme} }
 
 // SetScheme may only be called while the pool is being opened.
 func (r *Rules) SetScheme(scheme coder.Scheme) { r.scheme = scheme }

@@ -44,7 +44,8 @@ func (c *Census) count(ctx context.Context, damaged func(meta.Ino, content.State
 	t := tally{Parts: &c.parts, domains: surveyDomains(c.parts.Members.All()), damaged: damaged, weak: inodeSet{}, judged: inodeSet{}}
 	t.counts.Domains = t.domains.exposures
 	for tier := range meta.Tiers {
-		t.counts.Margins[tier] = min(t.Rules.Tolerance(meta.Class{Tier: tier}), max(0, t.Store.Writable()-1))
+		p := t.Rules.ForNew(meta.Class{Tier: tier})
+		t.counts.Margins[tier] = min(max(p.Tolerance(), p.Level), max(0, t.Store.Writable()-1))
 	}
 	orphans, err := meta.Read(t.DB, (*meta.Tx).Orphans)
 	if err != nil {
@@ -59,7 +60,7 @@ func (c *Census) count(ctx context.Context, damaged func(meta.Ino, content.State
 	for _, tier := range []meta.Tier{meta.Cold, meta.Delta} {
 		if t.seen[tier] {
 			continue
-		} else if health, ok := t.Store.Foresee(t.Rules.Protection(meta.Class{Tier: tier})); ok {
+		} else if health, ok := t.Store.Foresee(t.Rules.ForNew(meta.Class{Tier: tier})); ok {
 			t.domains.count(health, health.Margin(), tier, 0)
 		}
 	}

@@ -261,7 +261,7 @@ func (v *Inventory) noteLacking(d *disks.Disk, shards []expected) (lacking int, 
 		if err != nil {
 			return lacking, err
 		}
-		due := now.Placed() && now.Salt == shard.Salt && now.Disks[shard.Index] == d.ID
+		due := shard.Index < len(now.Disks) && now.Salt == shard.Salt && now.Disks[shard.Index] == d.ID
 		if due && d.Check() == nil && v.parts.Store.NoteShort(now.Record, shard.Index, size) {
 			lacking++
 		}

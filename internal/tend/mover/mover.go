@@ -243,7 +243,7 @@ func (m *Mover) store() error {
 }
 
 func (m *Mover) write(class meta.Class) (stripe.Record, error) {
-	store, protection, s := m.parts.Store, m.parts.Rules.Protection(class), m.batch.open[class]
+	store, protection, s := m.parts.Store, m.parts.Rules.ForNew(class), m.batch.open[class]
 	// A disk that fails meanwhile must not leave the bytes weaker than they were.
 	floor := min(protection.Tolerance(), store.Writable()-1)
 	rec, err := store.Write(s.id, protection, s, m.claim(class))

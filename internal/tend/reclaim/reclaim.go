@@ -28,9 +28,13 @@ func New(parts Parts) *Reclaimer { return &Reclaimer{parts} }
 
 // MakeRoom does what it can for a writer that has run out, and reports whether it is worth calling again.
 func (r *Reclaimer) MakeRoom() bool {
+	room := r.parts.Scheduler.Room
+	// Spare parity goes without a byte being moved, so while there is some, no writer need wait for the moves.
+	if freed := room.Spare.GiveBack(); freed || room.Spare.Exists() {
+		return freed
+	}
 	ctx, done := r.parts.Scheduler.Hurry(context.Background())
 	defer done()
-	room := r.parts.Scheduler.Room
 	free, split := room.Space().Free, r.splitBytes()
 	moved := false
 	// Whatever fails here, the writer reports that the pool is full.

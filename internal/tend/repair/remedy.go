@@ -13,8 +13,9 @@ import (
 type remedy struct {
 	stripe meta.Stripe
 	margin int
-	// recode is tried first, with claim. Failing that, shard i is rebuilt onto targets[i].
+	// recode is tried first, as a protection and with a claim. Failing that, shard i is rebuilt onto targets[i].
 	recode  bool
+	as      stripe.Protection
 	claim   stripe.Claim
 	targets []*disks.Disk
 }
@@ -60,11 +61,43 @@ func (j *Job) remedy(s meta.Stripe, state diskState) remedy {
 		homeless = j.findHomes(&r, homeless, state, draining)
 	}
 	if r.margin >= 0 {
-		protection := j.parts.Rules.Protection(s.Class)
-		wanted := !state.urgent || s.Code.Tolerance() < protection.Tolerance()
-		r.recode = len(homeless) > 0 && j.parts.CanWrite(s.Class) || wanted && store.Improvable(r.rebuilt(), protection)
+		j.considerRecoding(&r, state, len(homeless) > 0, draining)
 	}
 	return r
+}
+
+// considerRecoding decides whether the stripe is to be written again, and as what. homeless says that some of its
+// shards have no disk to be rebuilt on.
+func (j *Job) considerRecoding(r *remedy, state diskState, homeless, draining bool) {
+	store, rules, s := j.parts.Store, j.parts.Rules, r.stripe
+	floor := rules.Protection(s.Class)
+	r.as = floor
+	if rules.MayHaveSpare(s) {
+		r.as.Level = max(s.Code.Parity, rules.ForNew(s.Class).Level)
+	}
+	if !rules.MayHaveSpare(s) || s.Code.Parity <= floor.Tolerance() {
+		wanted := !state.urgent || s.Code.Tolerance() < floor.Tolerance()
+		r.recode = homeless && j.parts.CanWrite(s.Class) || wanted && store.Improvable(r.rebuilt(), floor)
+		if !homeless && s.Code.Tolerance() >= floor.Tolerance() {
+			r.as = floor // it is only being widened, to save room
+		}
+		return
+	}
+	same := rules.AtLevel(s.Class, s.Code.Parity)
+	switch {
+	case homeless && (draining || r.margin < floor.Tolerance()):
+		r.recode = j.parts.CanWrite(s.Class)
+	case state.urgent:
+	case homeless:
+		// It still has its floor. Its level is won back only from plenty of room, or that would cost others theirs.
+		space := j.parts.Scheduler.Room.Space()
+		r.as, r.claim = same, stripe.Claim{Depth: stripe.Surplus}
+		r.recode = space.Free > space.Total/8 && store.Writable() > s.Code.Parity && store.Fits(same, s.Length, r.claim)
+	case s.Code.Data < rules.Scheme().Spec(coder.Key, store.Writable()).Data:
+		// It is from a time of fewer disks. One that is only narrow from giving parity back is left to package spare.
+		r.as = same
+		r.recode = store.Improvable(r.rebuilt(), same)
+	}
 }
 
 // findHomes chooses a disk for each shard that it can, and returns the others.

@@ -33,7 +33,7 @@ func (roster) AwaitStuck(context.Context, []*disks.Disk) bool { return false }
 
 type searched struct{}
 
-func (searched) HasWork() bool                    { return false }
+func (searched) HasWork() bool                { return false }
 func (searched) Finish(context.Context) error { return nil }
 
 func TestAMissingDiskIsWaitedForUnlessThePoolIsSettled(t *testing.T) {

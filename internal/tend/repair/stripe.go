@@ -69,11 +69,18 @@ func (j *Job) tryRepair(id stripe.ID, state diskState, recheck bool) (repaired i
 	}
 	// A failing or draining disk is left with a shard that nothing names; it is swept or erased later.
 	err = errors.Join(err, j.parts.Scheduler.Room.Update(func(tx *meta.Tx) error {
-		if current, ok := tx.Stripe(id); !ok {
+		switch current, ok := tx.Stripe(id); {
+		case !ok || current.Salt != s.Salt:
 			tx.Free(next)
-		} else if current.Equal(s.Record) {
+		case current.Equal(s.Record) || next.Salt != s.Salt:
 			tx.MoveStripe(next)
 			tx.SetFlaws(id, left)
+		case len(current.Disks) < len(s.Disks):
+			// It has given spare parity back meanwhile.
+			kept := next.WithParity(current.Code.Parity)
+			tx.Free(next.Beyond(kept))
+			tx.MoveStripe(kept)
+			tx.SetFlaws(id, store.Flaws(kept))
 		}
 		return nil
 	}))
@@ -88,8 +95,8 @@ func (j *Job) apply(r remedy) (stripe.Record, error) {
 	store, old, protection := j.parts.Store, r.stripe.Record, j.parts.Rules.Protection(r.stripe.Class)
 	var failure error
 	if r.recode {
-		next, err := store.Recode(old, protection, r.claim)
-		if err == nil && next.Code.Tolerance() >= min(protection.Tolerance(), old.Code.Tolerance()) {
+		next, err := store.Recode(old, r.as, r.claim)
+		if err == nil && next.Code.Tolerance() >= min(r.as.Tolerance(), old.Code.Tolerance()) {
 			return next, nil
 		} else if err == nil {
 			store.Delete(next) // a disk failed meanwhile

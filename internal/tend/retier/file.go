@@ -224,7 +224,7 @@ func (f *file) makePlain(from, to int64, all bool) error {
 // lacksRoomFor spares a full pool the reading of an extent that would take more room once it was rewritten.
 func (f *file) lacksRoomFor(l meta.Located) bool {
 	grows := mover.Grows(float64(l.Len)*f.Overhead(f.plain), float64(f.RoomOf(l)))
-	return grows && f.plain.Tier != meta.Hot && f.Store.Surplus(f.Rules.Protection(f.plain)) < min(l.Len, f.windowLimit())
+	return grows && f.plain.Tier != meta.Hot && !f.Scheduler.Room.Spare.Exists() && f.Store.Surplus(f.Rules.Protection(f.plain)) < min(l.Len, f.windowLimit())
 }
 
 func (f *file) rewrite(l meta.Located) error {

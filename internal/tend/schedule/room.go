@@ -31,9 +31,24 @@ type Ledger interface {
 	Unpromised(class meta.Class, bytes int64) bool
 }
 
+// Spare is the room that spare parity holds.
+type Spare interface {
+	// Exists reports whether some of it can be had.
+	Exists() bool
+	// GiveBack frees a little if the pool is short of room, and reports whether it did.
+	GiveBack() bool
+}
+
+type noSpare struct{}
+
+func (noSpare) Exists() bool   { return false }
+func (noSpare) GiveBack() bool { return false }
+
 // Room is the jobs' way to the disks' room. How deep into the last of it one stripe may go is its stripe.Claim.
 type Room struct {
 	Commits
+	// Spare may be replaced before any job runs.
+	Spare  Spare
 	ledger Ledger
 	// unrecorded is shared from a stripe's first shard until the metadata names it.
 	unrecorded sync.RWMutex
@@ -57,8 +72,17 @@ func (r *Room) Crowds(needs ...tiering.Need) bool {
 }
 
 // Write runs fn, which writes shards and records them. If there is no room, it reclaims what earlier work has
-// freed and runs fn once more. The caller must have no Store.Hold.
+// freed, and then spare parity, and runs fn again. The caller must have no Store.Hold.
 func (r *Room) Write(fn func() error) error {
+	err := r.WriteSpare(fn)
+	for errors.Is(err, syscall.ENOSPC) && r.Spare.GiveBack() {
+		err = r.writing(fn)
+	}
+	return err
+}
+
+// WriteSpare is Write for work that is worth no more than spare parity, and so takes none.
+func (r *Room) WriteSpare(fn func() error) error {
 	if err := r.Begin(); err != nil {
 		return err
 	}

@@ -145,7 +145,7 @@ func (w *work) budget() (share float64, err error) {
 			split.Delta += l.Delta.Len
 			split.Maps += l.Window.MapLen
 			keyStored += l.DataIn.RoomFor(l.Data.Len)
-			deltaStored += l.DeltaIn.RoomFor(l.Delta.Len)
+			deltaStored += w.roomAtFloor(l.DeltaIn, l.Delta.Len)
 		}
 		return nil
 	})
@@ -155,6 +155,14 @@ func (w *work) budget() (share float64, err error) {
 	split.KeyCost = float64(keyStored) / float64(split.Key+split.Maps)
 	split.DeltaCost = float64(deltaStored) / float64(split.Delta)
 	return split.SketchShare(), nil
+}
+
+// roomAtFloor leaves out spare parity. A sketch is for the time when that has been given back.
+func (w *work) roomAtFloor(in meta.Stripe, bytes int64) int64 {
+	if w.Rules.MayHaveSpare(in) {
+		return int64(float64(bytes) * w.Overhead(in.Class))
+	}
+	return in.RoomFor(bytes)
 }
 
 // begin starts to watch for changes. One that came before is kept as doubt, which outlasts a crash.

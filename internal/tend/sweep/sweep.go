@@ -127,7 +127,7 @@ func (s Sweeper) adopt(disk disks.ID, shards []stripe.Shard) (adopted bool, err 
 	err = s.Room.Update(func(tx *meta.Tx) error {
 		for _, shard := range shards {
 			in, ok := tx.Stripe(shard.ID)
-			if !ok || in.Salt != shard.Salt || slices.Contains(in.Disks, disk) {
+			if !ok || in.Salt != shard.Salt || shard.Index >= len(in.Disks) || slices.Contains(in.Disks, disk) {
 				continue
 			}
 			in.Disks = slices.Clone(in.Disks)

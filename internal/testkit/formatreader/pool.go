@@ -33,6 +33,7 @@ type Config struct {
 	Groups      int       `json:"groups"`
 	Parity      int       `json:"parity"`
 	DeltaParity int       `json:"delta_parity"`
+	SpareParity bool      `json:"spare_parity"`
 	Seed        uint64    `json:"seed"`
 	Scrubbed    time.Time `json:"scrubbed"`
 	ScrubFrom   StripeID  `json:"scrub_from"`

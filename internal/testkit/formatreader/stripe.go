@@ -117,15 +117,9 @@ func (p *Pool) shard(s Stripe, index int) (shard []byte, err error) {
 		return nil, err
 	}
 	r, tag := record{rest: file}, s.salt+uint64(index)<<32
-	want := []byte("apprfs shard\n")
-	for _, n := range []uint64{
-		uint64(s.ID), s.salt, uint64(index), uint64(s.Length),
-		uint64(slices.Index(codes, s.Code)), uint64(s.Data), uint64(len(s.Disks) - s.Data), uint64(s.Local),
-	} {
-		want = binary.AppendUvarint(want, n)
-	}
-	if header := r.block(int64(len(want)), tag); !bytes.Equal(header, want) {
-		return nil, fmt.Errorf("its header is %q, not %q", header, want)
+	header := r.block(int64(len(s.header(index, len(s.Disks)-s.Data))), tag)
+	if !s.headerHolds(header, index) {
+		return nil, fmt.Errorf("its header is %q, not %q", header, s.header(index, len(s.Disks)-s.Data))
 	}
 	for left := s.shardLength(); left > 0 && !r.bad; left -= blockPayload {
 		tag++
@@ -135,6 +129,28 @@ func (p *Pool) shard(s Stripe, index int) (shard []byte, err error) {
 		return nil, fmt.Errorf("it is damaged after %d bytes", len(shard))
 	}
 	return shard, nil
+}
+
+func (s Stripe) header(index, parity int) []byte {
+	b := []byte("apprfs shard\n")
+	for _, n := range []uint64{
+		uint64(s.ID), s.salt, uint64(index), uint64(s.Length),
+		uint64(slices.Index(codes, s.Code)), uint64(s.Data), uint64(parity), uint64(s.Local),
+	} {
+		b = binary.AppendUvarint(b, n)
+	}
+	return b
+}
+
+// headerHolds allows for an rs stripe that has gained or lost parity shards since this one was written.
+func (s Stripe) headerHolds(header []byte, index int) bool {
+	const mostParity = 32
+	for parity := max(0, index-s.Data+1); parity <= mostParity && s.Code == "rs"; parity++ {
+		if bytes.Equal(header, s.header(index, parity)) {
+			return true
+		}
+	}
+	return bytes.Equal(header, s.header(index, len(s.Disks)-s.Data))
 }
 
 // block takes a shard file's next block, which holds n bytes, and returns those.

@@ -34,8 +34,11 @@ type fullRig struct {
 	made    int
 }
 
-func newFullRig(t *testing.T) *fullRig {
+func newFullRig(t *testing.T) *fullRig { return newFullRigWith(t, pool.Off) }
+
+func newFullRigWith(t *testing.T, spareParity pool.Switch) *fullRig {
 	r := &fullRig{Rig: New(t, 6, tinyDisk), files: files{}, synced: map[string]bool{}, deleted: map[string]bool{}}
+	r.Options.SpareParity = spareParity
 	r.Open()
 	for _, dir := range []string{"docs", "films"} {
 		_, err := r.Make(dir, syscall.S_IFDIR|0o755)
@@ -359,6 +362,28 @@ func (m *fullModel) step() string {
 	return "write"
 }
 
+// checkMargin pulls as many more disks, from a copy, as status says that every file stays exact through.
+func (m *fullModel) checkMargin() {
+	if !m.sync() {
+		return
+	}
+	m.Pool.DB.Drain()
+	s, r := m.status(), m.On(m.Rack.Kill())
+	defer r.Abandon()
+	if s.ExactThrough < 1 && m.putBack == nil {
+		m.T.Fatalf("with all disks present: %s", s.Summary)
+	}
+	present := slices.DeleteFunc(s.Disks, func(d control.Disk) bool { return d.State == control.Missing })
+	for _, i := range m.rng.Perm(len(present))[:s.ExactThrough] {
+		r.Rack.Pull(present[i].Path)
+	}
+	r.Options.ReadOnly, r.Options.NoConceal = true, true
+	r.Open()
+	for name, data := range m.files {
+		r.WantExact(name, data)
+	}
+}
+
 // round ends by deleting everything, which must be saved whatever has taken the room, and by writing again.
 func (m *fullModel) round() {
 	var steps []string
@@ -370,6 +395,7 @@ func (m *fullModel) round() {
 	for range 25 {
 		steps = append(steps, m.step())
 	}
+	m.checkMargin()
 	steps = append(steps, "delete all")
 	for _, name := range m.names() {
 		m.delete(name)
@@ -400,7 +426,8 @@ func TestFullPoolModel(t *testing.T) {
 	}
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			m := &fullModel{fullRig: newFullRig(t), rng: rand.New(rand.NewPCG(seed, 13)), video: video}
+			spareParity := []pool.Switch{pool.Off, pool.On}[seed%2]
+			m := &fullModel{fullRig: newFullRigWith(t, spareParity), rng: rand.New(rand.NewPCG(seed, 13)), video: video}
 			for range 3 {
 				m.round()
 			}

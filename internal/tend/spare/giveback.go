@@ -1,0 +1,104 @@
+package spare
+
+import (
+	"context"
+	"time"
+
+	"github.com/apprfs/apprfs/internal/store/meta"
+)
+
+// stepTime bounds one step, for the sake of a writer who waits for its room.
+const stepTime = 200 * time.Millisecond
+
+// giveBack takes one step towards room, if room is needed, and reports whether it has made any.
+func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
+	if err := j.tally.survey(ctx); err != nil {
+		return false, err
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	defer j.publish()
+	o := j.outlook()
+	a, level := o.toFree(background)
+	if j.neighbour.presses(o) {
+		a, level = o.toFree(urgent)
+	}
+	if a == rest {
+		j.exhausted.Store(false)
+		return false, nil
+	}
+	if a == widen {
+		progress, err = j.widener.step(ctx, j, level)
+	}
+	// On disks of mixed sizes, a stripe may have nowhere to grow wider.
+	if highest, hasSpare := o.highest(); !progress && err == nil && hasSpare {
+		progress, err = j.drop(ctx, o, highest)
+	}
+	j.exhausted.Store(!progress && err == nil)
+	if progress && err == nil {
+		err = j.parts.Scheduler.Room.Reclaim()
+	}
+	return progress, err
+}
+
+// drop takes the last shard from some stripes at a level, the largest videos' first.
+// The caller holds mu.
+func (j *Job) drop(ctx context.Context, o outlook, level int) (progress bool, err error) {
+	j.parts.Members.Check()
+	// Enough for the free room to be a little above the mark. Cold bytes are stored twice over, or less.
+	wanted := max(o.low()*5/4-o.space.Free, o.low()/8) * int64(o.scheme.Parity+o.widest(o.scheme.Parity)) / int64(o.widest(o.scheme.Parity))
+	for began := time.Now(); wanted > 0 && (!progress || time.Since(began) < stepTime); {
+		found, err := j.victims.next(ctx, level, func(s meta.Stripe) bool { return s.Code.Parity == level && j.canDrop(s) })
+		if err != nil || len(found) == 0 {
+			return progress, err
+		}
+		freed, err := j.dropShards(found, wanted)
+		if err != nil || freed == 0 {
+			return progress, err
+		}
+		wanted -= freed
+		progress = true
+		if j.diskMissing() {
+			j.parts.Losses.Changed() // the least margin may have fallen, though no level has
+		}
+	}
+	return progress, nil
+}
+
+// canDrop reports whether a stripe can do without its last shard. With disks missing or shards damaged it must still
+// survive as many more losses as its floor, and at least one.
+func (j *Job) canDrop(s meta.Stripe) bool {
+	if !j.parts.Rules.MayHaveSpare(s) {
+		return false
+	}
+	least, last := j.parts.Rules.Tolerance(s.Class), len(s.Disks)-1
+	health := j.parts.Store.Health(s.Record)
+	if s.Code.Parity <= least || !health.Present().Has(last) {
+		return false
+	}
+	return health.Margin() == s.Code.Parity || j.parts.Store.Health(s.WithParity(s.Code.Parity-1)).Margin() >= max(1, least)
+}
+
+// dropShards stops once so many bytes are freed.
+func (j *Job) dropShards(stripes []meta.Stripe, wanted int64) (freed int64, err error) {
+	room := j.parts.Scheduler.Room
+	if err := room.Begin(); err != nil {
+		return 0, err
+	}
+	err = room.Update(func(tx *meta.Tx) error {
+		freed = 0
+		for _, s := range stripes {
+			now, exists := tx.Stripe(s.ID)
+			if freed >= wanted || !exists || !now.Equal(s.Record) || !j.canDrop(now) {
+				continue
+			}
+			next := s.WithParity(s.Code.Parity - 1)
+			tx.MoveStripe(next)
+			tx.SetFlaws(s.ID, j.parts.Store.Flaws(next))
+			freed += s.ShardSize()
+		}
+		tx.OnSuccess(func() { j.drops.Add(1) })
+		return nil
+	})
+	return freed, err
+}

@@ -1,0 +1,90 @@
+package tests
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/testkit/clips"
+)
+
+// TestSpareParityOnSeparateDisks leaves the giving back to the daemon, while a copy runs at full speed.
+func TestSpareParityOnSeparateDisks(t *testing.T) {
+	t.Parallel()
+	const diskSize, raid6 = 32 << 20, 4 * 32 << 20
+	film := clips.Read(t, clips.Make(t, clips.Spec{
+		Name: "film.mkv", Seconds: 8, Video: "-c:v libx264 -preset ultrafast -g 12 -sc_threshold 0 -b:v 1M",
+	}))
+	r := newRig(t, 6)
+	for _, disk := range r.disks {
+		r.tmpfs(disk, diskSize)
+	}
+	r.mount("--sketch", "off")
+	films := 0
+	fillTo := func(share float64) {
+		for ; float64((films+1)*len(film)) <= share*raid6; films++ {
+			err := os.WriteFile(r.path(fmt.Sprint(films)), film, 0o644)
+			if errors.Is(err, syscall.ENOSPC) {
+				must(t, os.RemoveAll(r.path(fmt.Sprint(films))))
+				return
+			}
+			must(t, err)
+		}
+	}
+	wantLevel := func(level int) {
+		t.Helper()
+		r.settle()
+		s := r.status()
+		if s.ExactThrough != level || s.State != control.Healthy || s.Format != 1 || (s.SpareBytes > 0) != (level > 1) {
+			t.Fatalf("with %d films, and %d spare bytes: %s %s", films, s.SpareBytes, s.Summary, s.Protection)
+		} else if text := run(t, binary, "status", r.mnt); !strings.Contains(text, fmt.Sprint("exact through ", level)) {
+			t.Fatalf("status says: %s", text)
+		}
+		r.umount()
+		r.forget()
+		r.openReader()
+		present := append([]string{"extract"}, r.disks[level:]...)
+		out := t.TempDir()
+		run(t, binary, append(present, out)...)
+		for i := range films {
+			if got, err := os.ReadFile(fmt.Sprint(out, "/", i)); err != nil || string(got) != string(film) {
+				t.Fatalf("film %d is not exact without %d disks (%v)", i, level, err)
+			}
+		}
+		r.mount("--sketch", "off")
+	}
+	fillTo(0.6)
+	wantLevel(3)
+	fillTo(0.75)
+	wantLevel(2)
+	fillTo(2)
+	if share := float64(films*len(film)) / raid6; share < 0.9 {
+		t.Errorf("the pool is full at %.0f%% of RAID-6's capacity", 100*share)
+	}
+	wantLevel(1)
+	for ; films > 40; films-- {
+		must(t, os.Remove(r.path(fmt.Sprint(films-1))))
+	}
+	wantLevel(3)
+}
+
+func TestSpareParityIsOffOnSharedDisksAndRefusedForOtherCodes(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, 6)
+	for flags, cause := range map[string]string{"--spare-parity on --code star": "needs the code rs", "--spare-parity some": "auto, on or off"} {
+		if out := r.tryMount(strings.Fields(flags)...); !strings.Contains(fmt.Sprint(out), cause) {
+			t.Fatalf("%s gives: %v", flags, out)
+		}
+	}
+	if s := r.mount().status(); s.SpareParity || s.ExactThrough != 1 {
+		t.Errorf("on one filesystem: %s", s.Summary)
+	}
+	r.remount("--spare-parity", "on")
+	if s := r.status(); !s.SpareParity || s.ExactThrough != 3 {
+		t.Errorf("with the flag: %s", s.Summary)
+	}
+}
