@@ -2,12 +2,14 @@ package healing
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"syscall"
 	"testing"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
@@ -21,9 +23,9 @@ func TestTwoDisksDieWhileAVideoIsCopiedIn(t *testing.T) {
 	film := clips.Read(t, long)
 	const step = 128 << 10
 	for _, c := range []struct {
-		percent int
-		synced  bool
-	}{{0, false}, {10, false}, {60, false}, {60, true}, {99, false}} {
+		percent         int
+		synced, noticed bool
+	}{{percent: 0}, {percent: 10}, {percent: 60}, {percent: 60, synced: true}, {percent: 60, synced: true, noticed: true}, {percent: 99}} {
 		t.Run(fmt.Sprint(c), func(t *testing.T) {
 			w := newWard(t, 6).fill(1 << 20)
 			n, err := w.Make("film.mkv", syscall.S_IFREG|0o644)
@@ -36,8 +38,16 @@ func TestTwoDisksDieWhileAVideoIsCopiedIn(t *testing.T) {
 						w.Must(w.Pool.Commit())
 					}
 					putBack = w.pull(2, 3)
+					if c.noticed {
+						w.Pool.Members.Check()
+					}
 				}
 				_, err := w.Pool.WriteAt(n.Ino, film[at:min(at+step, len(film))], int64(at), 0)
+				if putBack != nil && errors.Is(err, pool.ErrConcealed) {
+					// The pool has noticed that earlier frames are lost, and tells the writer. It may do so at any time.
+					w.wantCopyResumes(n.Ino, film, at, putBack)
+					return
+				}
 				w.Must(err)
 			}
 			w.Pool.Ingest.Closed(n.Ino)
@@ -72,4 +82,21 @@ func TestTwoDisksDieWhileAVideoIsCopiedIn(t *testing.T) {
 			}
 		})
 	}
+}
+
+// wantCopyResumes checks that a copy which was refused at an offset can be finished once the disks are back.
+func (w *ward) wantCopyResumes(ino meta.Ino, film []byte, from int, putBack func()) {
+	w.Must(w.Pool.Commit())
+	if s := w.status(); s.Files.Approximate != 1 {
+		w.T.Errorf("a write was refused, with %+v", s.Files)
+	}
+	putBack()
+	w.Settle()
+	for at := from; at < len(film); at += 1 << 20 {
+		_, err := w.Pool.WriteAt(ino, film[at:min(at+1<<20, len(film))], int64(at), 0)
+		w.Must(err)
+	}
+	w.files["film.mkv"] = film
+	w.Settle()
+	w.wantWhole()
 }

@@ -108,6 +108,9 @@ func (b *Buffer) writeBatched(s *pendingStripe, a *attempt) (stripe.Record, erro
 		return u.Record, nil
 	}
 	synced := b.syncs.Add(u)
+	if u.Record.Code.Tolerance() < b.parts.Rules.Scheme().Parity {
+		return b.syncNow(u, synced), nil
+	}
 	// Within an update, so that a transaction finds the stripe either in memory or on the disks.
 	b.parts.DB.Exclusively(func() {
 		b.mu.Lock()
@@ -122,6 +125,18 @@ func (b *Buffer) writeBatched(s *pendingStripe, a *attempt) (stripe.Record, erro
 		return stripe.Record{}, nil
 	}
 	return u.Record, nil
+}
+
+// syncNow is for a stripe with less than the pool's parity. It keeps its memory until it is durable, or else a loss
+// that the pool is meant to survive would leave a batch that can never be committed.
+func (b *Buffer) syncNow(u *stripe.Unsynced, synced <-chan struct{}) stripe.Record {
+	b.syncs.Flush()
+	<-synced
+	if !u.Durable() {
+		b.parts.Store.Delete(u.Record)
+		return stripe.Record{}
+	}
+	return u.Record
 }
 
 // withProtection calls write with what the stripe is due.

@@ -147,3 +147,24 @@ func TestStreamThatIsLostBeforeItsSyncIsNeverCommitted(t *testing.T) {
 		r.WantExact("next", r.old)
 	})
 }
+
+// Two lost disks are too many for a delta stripe, but not for the pool, which must go on committing.
+func TestTwoDisksDieBeforeAStreamOfFramesIsSynced(t *testing.T) {
+	video := film(t)
+	synctest.Test(t, func(t *testing.T) {
+		r := New(t, workloadDisks, 4<<20).Open()
+		for _, name := range []string{"a", "b", "c"} {
+			r.Write(name, video)
+			r.Pool.Ingest.Closed(r.Ino(name))
+		}
+		synctest.Wait()
+		r.Rack.Pull("/d2")
+		r.Rack.Pull("/d3")
+		r.Pool.Store.Trim() // or the cache might still have the bytes
+		r.Write("document", Noise(1, 1000))
+		r.Must(r.Pool.Commit())
+		if r.Info("a").Class != "video" {
+			t.Error("the videos were not split on their way in")
+		}
+	})
+}
