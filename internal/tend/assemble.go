@@ -60,7 +60,7 @@ func (j *Jobs) assembleSpare() {
 	j.spareLane = j.NewLane(schedule.Timing{Failure: "spare parity could not be given back", Backoff: spare.Interval, Retry: spare.Interval})
 	j.Spare = spare.New(spare.Parts{
 		DB: p.DB, Store: p.Store, Rules: p.Rules, Losses: p.Losses, Scheduler: j.Scheduler, Members: p.Members, Log: p.Log,
-		Version: p.Changes.Version, WakeBuyer: j.repairLane.Wake,
+		Version: p.Changes.Version, Unchecked: j.inventory.Unchecked, WakeBuyer: j.repairLane.Wake,
 	})
 	j.Room.Spare = j.Spare
 }

@@ -20,7 +20,7 @@ type SpareStatus struct {
 	SpareBytes int64 `json:"spare_bytes"`
 	// ExactThrough is how many more disks may die with every file exact, or -1 if some file is not.
 	ExactThrough int `json:"exact_through"`
-	// HeadroomBytes is how much more can be stored before that falls. It is 0 where filling the pool does not lower it.
+	// HeadroomBytes is how much more can be stored before that falls. It is 0 at the floor, and while disks are missing.
 	HeadroomBytes int64 `json:"headroom_bytes"`
 	// Protection says both in one sentence, in a pool with spare parity.
 	Protection string `json:"protection,omitempty"`

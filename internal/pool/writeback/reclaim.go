@@ -13,6 +13,10 @@ const shedStep = 2048
 
 // garbage is the stripes that no durable batch names any more, and whose shards are yet to be deleted.
 type garbage struct {
+	// deleting is held until what has been taken is gone, so that Reclaim never returns before. Spare parity may
+	// then give a new shard the name of an old one.
+	deleting sync.Mutex
+
 	mu      sync.Mutex
 	stripes []stripe.Record
 }
@@ -107,6 +111,8 @@ func (c *Committer) shed(tx *meta.Tx, ino meta.Ino) (done bool) {
 }
 
 func (c *Committer) deleteGarbage() {
+	c.garbage.deleting.Lock()
+	defer c.garbage.deleting.Unlock()
 	dead := c.garbage.take()
 	if len(dead) == 0 {
 		return

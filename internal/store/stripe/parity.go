@@ -1,6 +1,8 @@
 package stripe
 
 import (
+	"errors"
+	"io/fs"
 	"slices"
 
 	"github.com/apprfs/apprfs/coder"
@@ -47,6 +49,17 @@ func (s *Store) AddParity(rec Record, tier disks.Tier, onto *disks.Disk) (Record
 		return rec, err
 	}
 	return next, nil
+}
+
+// NoteAbsent looks for each shard's file without reading it, and records those that are missing as flaws.
+func (s *Store) NoteAbsent(rec Record) {
+	for i, id := range rec.Disks {
+		if d := s.roster.Load().All[id]; d.Readable() {
+			if _, err := d.ReadAt(rec.Shard(i).Path(), nil, 0); errors.Is(err, fs.ErrNotExist) {
+				s.NoteShort(rec, i, 0)
+			}
+		}
+	}
 }
 
 // turnParity gives each disk its turn at the last parity shard, so that giving those back frees room on all of them.

@@ -71,14 +71,14 @@ func (j *Job) remedy(s meta.Stripe, state diskState) remedy {
 func (j *Job) considerRecoding(r *remedy, state diskState, homeless, draining bool) {
 	store, rules, s := j.parts.Store, j.parts.Rules, r.stripe
 	floor := rules.Protection(s.Class)
-	r.as = floor
+	r.as = rules.ForNew(s.Class)
 	if rules.MayHaveSpare(s) {
-		r.as.Level = max(s.Code.Parity, rules.ForNew(s.Class).Level)
+		r.as.Level = max(s.Code.Parity, r.as.Level)
 	}
 	if !rules.MayHaveSpare(s) || s.Code.Parity <= floor.Tolerance() {
 		wanted := !state.urgent || s.Code.Tolerance() < floor.Tolerance()
 		r.recode = homeless && j.parts.CanWrite(s.Class) || wanted && store.Improvable(r.rebuilt(), floor)
-		if !homeless && s.Code.Tolerance() >= floor.Tolerance() {
+		if !homeless && s.Code.Tolerance() == floor.Tolerance() {
 			r.as = floor // it is only being widened, to save room
 		}
 		return

@@ -57,7 +57,7 @@ func (b *Buyer) Settle(ctx context.Context) error {
 // step does nothing while a disk is missing: its repair needs the room more.
 func (b *Buyer) step(ctx context.Context) (progress bool, err error) {
 	j := b.job
-	if err := j.tally.survey(ctx); err != nil || j.diskMissing() {
+	if err := j.tally.survey(ctx); err != nil || j.diskMissing() || j.neighbourWaits() {
 		return false, err
 	}
 	// A shard that was dropped must be gone before another is given its name.

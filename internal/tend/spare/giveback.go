@@ -4,7 +4,9 @@ import (
 	"context"
 	"time"
 
+	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 )
 
 // stepTime bounds one step, for the sake of a writer who waits for its room.
@@ -27,14 +29,23 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 		j.exhausted.Store(false)
 		return false, nil
 	}
+	if j.stateOf(o) == j.exhaustedIn && j.exhausted.Load() {
+		return false, nil
+	}
+	j.parts.Members.Check()
 	if a == widen {
 		progress, err = j.widener.step(ctx, j, level)
 	}
-	// On disks of mixed sizes, a stripe may have nowhere to grow wider.
-	if highest, hasSpare := o.highest(); !progress && err == nil && hasSpare {
-		progress, err = j.drop(ctx, o, highest)
+	// A stripe may have nowhere to grow wider, or too much damage to lose a shard. That must not hold up the others.
+	highest, _ := o.highest()
+	for level := highest; level > floor && !progress && err == nil; level-- {
+		progress, err = j.drop(ctx, o, level)
+	}
+	if !progress && err == nil {
+		progress, err = j.widener.step(ctx, j, floor)
 	}
 	j.exhausted.Store(!progress && err == nil)
+	j.exhaustedIn = j.stateOf(o)
 	if progress && err == nil {
 		err = j.parts.Scheduler.Room.Reclaim()
 	}
@@ -44,7 +55,9 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 // drop takes the last shard from some stripes at a level, the largest videos' first.
 // The caller holds mu.
 func (j *Job) drop(ctx context.Context, o outlook, level int) (progress bool, err error) {
-	j.parts.Members.Check()
+	if !o.hasSpareAt(level) {
+		return false, nil
+	}
 	// Enough for the free room to be a little above the mark. Cold bytes are stored twice over, or less.
 	wanted := max(o.low()*5/4-o.space.Free, o.low()/8) * int64(o.scheme.Parity+o.widest(o.scheme.Parity)) / int64(o.widest(o.scheme.Parity))
 	for began := time.Now(); wanted > 0 && (!progress || time.Since(began) < stepTime); {
@@ -53,14 +66,11 @@ func (j *Job) drop(ctx context.Context, o outlook, level int) (progress bool, er
 			return progress, err
 		}
 		freed, err := j.dropShards(found, wanted)
-		if err != nil || freed == 0 {
+		if err != nil {
 			return progress, err
 		}
 		wanted -= freed
-		progress = true
-		if j.diskMissing() {
-			j.parts.Losses.Changed() // the least margin may have fallen, though no level has
-		}
+		progress = progress || freed > 0
 	}
 	return progress, nil
 }
@@ -72,11 +82,16 @@ func (j *Job) canDrop(s meta.Stripe) bool {
 		return false
 	}
 	least, last := j.parts.Rules.Tolerance(s.Class), len(s.Disks)-1
-	health := j.parts.Store.Health(s.Record)
+	health := j.health(s.Record)
 	if s.Code.Parity <= least || !health.Present().Has(last) {
 		return false
 	}
-	return health.Margin() == s.Code.Parity || j.parts.Store.Health(s.WithParity(s.Code.Parity-1)).Margin() >= max(1, least)
+	return health.Margin() == s.Code.Parity || j.health(s.WithParity(s.Code.Parity-1)).Margin() >= max(1, least)
+}
+
+// health does not count on a disk that is failing, though it can still be read.
+func (j *Job) health(rec stripe.Record) stripe.Health {
+	return j.parts.Store.Health(rec).Without(func(d *disks.Disk) bool { return !d.Writable() })
 }
 
 // dropShards stops once so many bytes are freed.
@@ -84,6 +99,14 @@ func (j *Job) dropShards(stripes []meta.Stripe, wanted int64) (freed int64, err 
 	room := j.parts.Scheduler.Room
 	if err := room.Begin(); err != nil {
 		return 0, err
+	}
+	// A disk that was put back from an old copy lacks shards that nobody has missed yet.
+	if j.parts.Unchecked() > 0 {
+		for _, s := range stripes {
+			if err := j.lookFor(s); err != nil {
+				return 0, err
+			}
+		}
 	}
 	err = room.Update(func(tx *meta.Tx) error {
 		freed = 0
@@ -96,9 +119,21 @@ func (j *Job) dropShards(stripes []meta.Stripe, wanted int64) (freed int64, err 
 			tx.MoveStripe(next)
 			tx.SetFlaws(s.ID, j.parts.Store.Flaws(next))
 			freed += s.ShardSize()
+			if j.health(s.Record).Margin() < s.Code.Parity {
+				tx.OnSuccess(j.parts.Losses.Changed) // the least margin may fall, though no level does
+			}
 		}
 		tx.OnSuccess(func() { j.drops.Add(1) })
 		return nil
 	})
 	return freed, err
+}
+
+// lookFor has the store note those of a stripe's shards that are not there.
+func (j *Job) lookFor(s meta.Stripe) error {
+	_, err := whileUnchanged(&j.parts, s, func() (stripe.Record, error) {
+		j.parts.Store.NoteAbsent(s.Record)
+		return s.Record, nil
+	})
+	return err
 }

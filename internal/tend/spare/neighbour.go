@@ -8,7 +8,7 @@ type neighbourWatch struct {
 	version uint64
 	// before is the disks' room once the pool had stood still from one look to the next, and nil until then.
 	before diskRooms
-	// filling holds the disks that have lost room since, until they have enough again.
+	// filling holds the disks that have lost room since, until they have plenty again.
 	filling map[disks.ID]bool
 }
 
@@ -21,7 +21,9 @@ func (n *neighbourWatch) look(version uint64, rooms diskRooms, shard int64) {
 		before, known := n.before[id]
 		shrunk := known && version == n.version && room.Free < before.Free-shard/2
 		// The pool's own writes stop at 0, but for a stripe or two.
-		filling[id] = isShort(room) && (n.filling[id] || shrunk || room.Free < -2*shard)
+		if n.filling[id] && !isRoomy(room) || isShort(room) && shrunk || room.Free < -2*shard {
+			filling[id] = true
+		}
 	}
 	if version != n.version {
 		n.before = nil
@@ -33,10 +35,17 @@ func (n *neighbourWatch) look(version uint64, rooms diskRooms, shard int64) {
 
 // presses reports whether such a disk is short of room, and spare parity could give it some.
 func (n *neighbourWatch) presses(o outlook) bool {
-	for id, filling := range n.filling {
-		if filling && o.spareOn(id) && isShort(o.store.Rooms()[id]) {
+	for id := range n.filling {
+		if o.spareOn(id) && isShort(o.store.Rooms()[id]) {
 			return true
 		}
 	}
 	return false
+}
+
+// neighbourWaits reports whether buying would take room that has been given to another program.
+func (j *Job) neighbourWaits() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return len(j.neighbour.filling) > 0
 }

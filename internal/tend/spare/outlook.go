@@ -60,6 +60,15 @@ func (o outlook) highest() (level int, exists bool) {
 	return level, level > 0
 }
 
+func (o outlook) hasSpareAt(level int) bool {
+	for key := range o.groups {
+		if key.parity == level && level > key.floor {
+			return true
+		}
+	}
+	return false
+}
+
 // narrowFrom reports whether any stripe at a level or above could be wider.
 func (o outlook) narrowFrom(level int) bool {
 	for key := range o.groups {

@@ -45,6 +45,8 @@ type Parts struct {
 	Log       logrus.FieldLogger
 	// Version changes whenever the metadata does.
 	Version func() uint64
+	// Unchecked counts the disks that may lack shards without anyone knowing.
+	Unchecked func() int
 	// WakeBuyer asks for a step of the Buyer.
 	WakeBuyer func()
 }
@@ -65,6 +67,8 @@ type Job struct {
 	victims   videoOrder
 	widener   widener
 	neighbour neighbourWatch
+	// exhaustedIn is the state of the last attempt to make room.
+	exhaustedIn state
 	// announced is the level that the owner last had reason to believe in, or 0.
 	announced int
 }
@@ -183,7 +187,8 @@ func (j *Job) publish() {
 	}
 	if level < j.announced && len(o.groups) > 0 {
 		j.parts.Log.WithField("event", "protection-lowered").
-			Warnf("the pool has given spare parity back to make room; dead disks through which every video stays exact: %d, down from %d", level, j.announced)
+			Warnf("the pool has given spare parity back to make room; "+
+				"with no disk missing, videos now stay exact through a loss of %d, down from %d", level, j.announced)
 	}
 	j.announced = level
 	j.parts.Losses.Changed() // so that the tiers' margins are counted again

@@ -262,6 +262,50 @@ func TestNothingIsGivenBackThatAMissingDiskNeeds(t *testing.T) {
 	}
 }
 
+// firstFrames returns a stripe of delta bytes.
+func (l *library) firstFrames() (first meta.Stripe) {
+	l.Must(l.Pool.DB.EachStripe(context.Background(), 0, func(s meta.Stripe) error {
+		if s.Class.Tier == meta.Delta && !first.Placed() {
+			first = s
+		}
+		return nil
+	}))
+	return first
+}
+
+// Nobody knows of the loss until the stripe is about to lose more. It must keep its parity, and hold up no other.
+func TestAStripeThatLacksShardsKeepsItsSpareParity(t *testing.T) {
+	t.Parallel()
+	l := newLibrary(t, pool.On, equalDisks(6, 16<<20)...)
+	l.fillTo(0.5)
+	l.Settle()
+	damaged := l.firstFrames()
+	l.Close()
+	for _, path := range l.Options.Paths {
+		for i := range 2 {
+			if name := damaged.Shard(i).Path(); l.Rack.Files(path)[name] > 0 {
+				l.Rack.Delete(path, name)
+			}
+		}
+	}
+	l.Open()
+	l.fillTo(0.82)
+	if now := l.firstFrames(); now.ID != damaged.ID || l.Pool.Store.Health(now.Record).Margin() < 1 {
+		t.Errorf("the stripe that lacks two shards is now %v", now.Code)
+	}
+	l.wantExactWithout(0, rand.New(rand.NewPCG(6, 17)))
+}
+
+func TestLoweringTheParityDoesNotTakeVideosToTheFloor(t *testing.T) {
+	t.Parallel()
+	l := newLibrary(t, pool.On, equalDisks(6, 16<<20)...)
+	l.fillTo(0.2)
+	l.Options.Wish.Parity = new(2)
+	l.Reopen()
+	l.Must(l.Jobs.Repair.Settle(context.Background()))
+	l.wantLevel(2)
+}
+
 func TestLosingADiskForGoodNeverWeakensASpareStripe(t *testing.T) {
 	t.Parallel()
 	for share, want := range map[float64]int{0.2: 3, 0.45: 2} {
@@ -325,6 +369,12 @@ func TestANeighbourOnOneDiskGetsRoomThere(t *testing.T) {
 	}
 	if len(l.Rack.Files("/d4")) >= before {
 		t.Error("the disk has given up no shard")
+	}
+	written := l.written.Load()
+	l.Settle()
+	l.Settle()
+	if more := l.written.Load() - written; more > int64(len(l.film)) {
+		t.Errorf("%d bytes were written to buy back what the neighbour needs", more)
 	}
 }
 
