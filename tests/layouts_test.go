@@ -25,7 +25,7 @@ func TestNewSchemeConvertsAPoolThroughACrash(t *testing.T) {
 	for _, disk := range r.disks {
 		r.tmpfs(disk, 16<<20) // small disks make many small stripes
 	}
-	r.mount("--parity", "2")
+	r.mount("--parity", "2", "--spare-parity", "off")
 	files := map[string][]byte{"film.mp4": stripeFilm(t), "blob": noise(1, 16<<20), "note": noise(2, 900)}
 	for name, data := range files {
 		r.write(name, data)

@@ -57,7 +57,7 @@ func (j *Jobs) assembleRepair(opts Options) {
 // assembleSpare makes the job that gives spare parity back. It has a lane to itself, since writers wait for it.
 func (j *Jobs) assembleSpare() {
 	p := j.pool
-	j.spareLane = j.NewLane(schedule.Timing{Failure: "spare parity could not be given back", Backoff: spare.Interval, Retry: spare.Interval})
+	j.spareLane = j.NewLane(schedule.Timing{Failure: "spare parity could not be given back", Backoff: 10 * time.Second})
 	j.Spare = spare.New(spare.Parts{
 		DB: p.DB, Store: p.Store, Rules: p.Rules, Losses: p.Losses, Scheduler: j.Scheduler, Members: p.Members, Log: p.Log,
 		Version: p.Changes.Version, Unchecked: j.inventory.Unchecked, WakeBuyer: j.repairLane.Wake,

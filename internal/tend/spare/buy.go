@@ -46,9 +46,12 @@ func (b *Buyer) Step(ctx context.Context) (time.Duration, error) {
 
 // Settle is part of schedule.Job.
 func (b *Buyer) Settle(ctx context.Context) error {
-	for b.job.on() {
-		if progress, err := b.step(ctx); err != nil || !progress {
+	// A step ends early if parity is given back meanwhile.
+	for tries := 3; b.job.on() && tries > 0; {
+		if progress, err := b.step(ctx); err != nil {
 			return err
+		} else if !progress {
+			tries--
 		}
 	}
 	return nil
@@ -123,6 +126,9 @@ func (b *Buyer) raise(ctx context.Context, drops uint64) (progress bool, err err
 
 // raiseStripe needs either room in the pool, or one disk that has plenty, as a new one does.
 func (b *Buyer) raiseStripe(s meta.Stripe, poolHasRoom bool) (done bool, err error) {
+	// A stripe that is being coded anew takes room twice, which must not be mistaken for a shortage.
+	b.job.mu.Lock()
+	defer b.job.mu.Unlock()
 	parts := &b.job.parts
 	if d := b.roomyDiskFor(s); d != nil {
 		return addShard(parts, s, d)

@@ -20,17 +20,20 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	defer j.publish()
-	o := j.outlook()
-	a, level := o.toFree(background)
-	if j.neighbour.presses(o) {
-		a, level = o.toFree(urgent)
-	}
+	o, a, _ := j.nextToFree()
 	if a == rest {
 		j.exhausted.Store(false)
 		return false, nil
-	}
-	if j.stateOf(o) == j.exhaustedIn && j.exhausted.Load() {
+	} else if j.stateOf(o) == j.exhaustedIn && j.exhausted.Load() {
 		return false, nil
+	}
+	// The room may be short only because deleted shards are still there.
+	if err := j.parts.Scheduler.Room.Reclaim(); err != nil {
+		return false, err
+	}
+	o, a, level := j.nextToFree()
+	if a == rest {
+		return true, nil
 	}
 	j.parts.Members.Check()
 	if a == widen {
@@ -50,6 +53,16 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 		err = j.parts.Scheduler.Room.Reclaim()
 	}
 	return progress, err
+}
+
+func (j *Job) nextToFree() (o outlook, a action, level int) {
+	o = j.outlook()
+	p := background
+	if j.neighbour.presses(o) {
+		p = urgent
+	}
+	a, level = o.toFree(p)
+	return o, a, level
 }
 
 // drop takes the last shard from some stripes at a level, the largest videos' first.

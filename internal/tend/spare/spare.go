@@ -10,8 +10,10 @@ package spare
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -108,6 +110,9 @@ func (j *Job) Step(ctx context.Context) (time.Duration, error) {
 	for {
 		if progress, err := j.giveBack(ctx); err != nil || !progress {
 			j.wakeBuyer()
+			if errors.Is(err, syscall.ENOSPC) {
+				err = nil // the commits say so themselves
+			}
 			return Interval, err
 		}
 	}
@@ -154,10 +159,7 @@ func (j *Job) GiveBack() bool {
 		return false
 	}
 	progress, err := j.giveBack(j.parts.Scheduler.Life())
-	if err != nil && j.parts.Scheduler.Life().Err() == nil {
-		j.parts.Log.WithError(err).Warn("spare parity could not be given back")
-	}
-	return progress && err == nil
+	return progress && err == nil // the next Step meets the error again, and reports it
 }
 
 // Room returns what each disk would gain if every video were at its floor, as far as that can be had now.

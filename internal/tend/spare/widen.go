@@ -39,7 +39,8 @@ func (w *widener) step(ctx context.Context, j *Job, level int) (progress bool, e
 			return progress, err
 		}
 	}
-	w.fruitless, w.fruitlessLevel = j.stateOf(j.outlook()), level
+	w.fruitless = j.stateOf(j.outlook())
+	w.fruitlessLevel = level
 	return false, nil
 }
 
