@@ -170,7 +170,8 @@ func (d *dir) ensure(name string, again bool) error {
 	defer d.mkdir.Unlock()
 	sub := "."
 	for part := range strings.SplitSeq(name, "/") {
-		if sub = path.Join(sub, part); d.durable[sub] && !again {
+		sub = path.Join(sub, part)
+		if d.durable[sub] && !again {
 			continue
 		}
 		err := d.at("mkdir", sub, func(top int) error { return unix.Mkdirat(top, sub, 0o700) })

@@ -44,7 +44,8 @@ func (w *dirWriter) Write(p []byte) error {
 		case err != nil:
 			return w.dir.explain("write", w.name, err)
 		default:
-			p, w.off = p[n:], w.off+int64(n)
+			p = p[n:]
+			w.off += int64(n)
 		}
 	}
 	return nil
@@ -67,7 +68,8 @@ func (w *dirWriter) bypassCache(on bool) {
 
 // pad is only a saving, so it may fail. The zeros stay a small part of the file, as nothing has set room aside for them.
 func (w *dirWriter) pad() {
-	if w.syncs++; w.syncs < logSyncs || w.off < w.padded {
+	w.syncs++
+	if w.syncs < logSyncs || w.off < w.padded {
 		return
 	}
 	w.bypassCache(false)

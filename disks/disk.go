@@ -209,7 +209,8 @@ func (d *Disk) Domain() string {
 // Close releases the disk. Calls under way fail with ErrGone.
 func (d *Disk) Close() {
 	d.OnChange(func() {})
-	if d.lose(errors.New(d.Path + " was closed")); d.Remote() {
+	d.lose(errors.New(d.Path + " was closed"))
+	if d.Remote() {
 		_ = d.store.Close() // the process may end next, and without this the next writer waits for the lease
 	}
 }

@@ -85,7 +85,8 @@ func (d *Disk) ReadLabel() (label Label, sound bool, err error) {
 		case err == nil && good > 0 && (found.Pool != label.Pool || found.Disk != label.Disk):
 			return Label{}, false, ErrBadLabel
 		case err == nil:
-			label, good = found, good+1
+			label = found
+			good++
 		case !errors.Is(err, fs.ErrNotExist):
 			failure = err
 		}

@@ -57,7 +57,8 @@ func (d *Disk) Usage() Usage {
 		return g.usage
 	}
 	if g.measuring == nil {
-		g.measuring, g.measuringAt = make(chan struct{}), time.Now()
+		g.measuring = make(chan struct{})
+		g.measuringAt = time.Now()
 		go d.measure()
 	} else if len(d.started) > 0 && time.Since(d.started[0]) > Patience {
 		return g.usage
@@ -86,7 +87,8 @@ func (d *Disk) measure() {
 		d.gauge.usage, d.gauge.countsInodes, d.gauge.freeInodes = usage, counts, inodes
 	}
 	close(d.gauge.measuring)
-	d.gauge.measuring, d.gauge.usageAt = nil, time.Now()
+	d.gauge.measuring = nil
+	d.gauge.usageAt = time.Now()
 }
 
 func (d *Disk) noteTransfer(bytes int, took time.Duration) {
@@ -101,7 +103,9 @@ func (d *Disk) noteTransfer(bytes int, took time.Duration) {
 	if time.Since(g.paceAt) < paceLife {
 		pace = (3*g.pace + pace) / 4
 	}
-	g.pace, g.paceAt, g.took = pace, time.Now(), (3*g.took+took)/4
+	g.pace = pace
+	g.paceAt = time.Now()
+	g.took = (3*g.took + took) / 4
 }
 
 // pace returns the recent time per MiB, or zero if there is no recent figure. A remote disk always has one.
@@ -176,7 +180,9 @@ func (d *Disk) busy() (float64, bool) {
 		if ok && g.hasStat {
 			g.busy = min(1, max(0, float64(ticks-g.ticks)/float64(elapsed)))
 		}
-		g.ticks, g.ticksAt, g.hasStat = ticks, time.Now(), ok
+		g.ticks = ticks
+		g.ticksAt = time.Now()
+		g.hasStat = ok
 	}
 	return g.busy, g.hasStat
 }

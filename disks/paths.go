@@ -81,7 +81,8 @@ func CheckApart(paths []string) error {
 	}
 	found, at := make([]os.FileInfo, len(paths)), make([]string, len(paths))
 	for i, a := range paths {
-		if at[i] = location(a); !IsRemote(a) {
+		at[i] = location(a)
+		if !IsRemote(a) {
 			found[i], _ = briefly(os.Stat, a) // an absent disk can only be compared by name
 		}
 		for j, b := range paths[:i] {

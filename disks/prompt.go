@@ -38,7 +38,8 @@ func within(limit time.Duration, op func()) bool {
 			defer close(yielded)
 			yield(struct{}{})
 		})
-		if op(); !timer.Stop() {
+		op()
+		if !timer.Stop() {
 			<-yielded
 		}
 	})

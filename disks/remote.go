@@ -53,7 +53,8 @@ func Same(a, b string) bool {
 // attach gives the Disk its Backend.
 func (d *Disk) attach(b Backend) {
 	d.backend = b
-	if d.store, _ = b.(*s3); d.store != nil {
+	d.store, _ = b.(*s3)
+	if d.store != nil {
 		d.queue, d.deadline = make(lane, remoteDepth), remoteDeadline
 		d.store.lease.onLoss = d.depose
 	}

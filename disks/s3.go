@@ -216,7 +216,8 @@ func (w *objectWriter) Write(p []byte) error {
 		}
 		last := &w.parts[len(w.parts)-1]
 		n := min(len(p), chunkSize-len(*last))
-		*last, p = append(*last, p[:n]...), p[n:]
+		*last = append(*last, p[:n]...)
+		p = p[n:]
 	}
 	return nil
 }

@@ -142,7 +142,8 @@ func (l *lease) mine() leaseRecord {
 	r.Quota = l.tally.knownQuota()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if r.Holder = l.token; l.beacon != nil {
+	r.Holder = l.token
+	if l.beacon != nil {
 		r.Kernel = kernelID()
 	}
 	return r
@@ -216,7 +217,8 @@ func (l *lease) contend(resuming bool) (counted bool, err error) {
 		case version == bucket.Absent || r.Released || r.Holder == me.Holder || r.orphaned() ||
 			version == claim && began-claimedAt >= time.Duration(r.Seconds)*time.Second:
 			l.tally.assume(r.Used)
-			wrote, counted = true, r.Released && r.Counted
+			wrote = true
+			counted = r.Released && r.Counted
 			err = l.write(l.mine(), version)
 		case asked && !r.Claimed || claim != "" && version != claim:
 			return false, HeldError{r.Host}
@@ -226,7 +228,8 @@ func (l *lease) contend(resuming bool) (counted bool, err error) {
 			asked = err == nil
 		default:
 			if claim == "" {
-				claim, claimedAt = version, sinceBoot()
+				claim = version
+				claimedAt = sinceBoot()
 			}
 			select {
 			case <-time.After(claimPoll):

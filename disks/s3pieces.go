@@ -73,7 +73,8 @@ func (t *pieces) note(name string, p piece, exists bool) {
 	if exists {
 		all = append(all, p)
 	}
-	if t.files[name] = all; len(all) == 0 {
+	t.files[name] = all
+	if len(all) == 0 {
 		delete(t.files, name)
 	}
 }
@@ -266,7 +267,8 @@ func (w *pieceWriter) flush(more []byte) error {
 	if last := len(w.made) - 1; last >= 0 && w.made[last].start == next.start {
 		w.made, w.stale = w.made[:last], append(w.stale, w.made[last])
 	}
-	if w.made = append(w.made, next); next.end-next.start >= smallPiece {
+	w.made = append(w.made, next)
+	if next.end-next.start >= smallPiece {
 		w.start, w.tail = next.end, nil
 	}
 	return nil

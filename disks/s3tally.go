@@ -75,7 +75,8 @@ func (t *tally) remove(name string, bytes int64) {
 }
 
 func (t *tally) change(name string, bytes int64) {
-	if t.used += bytes; name <= t.reached {
+	t.used += bytes
+	if name <= t.reached {
 		t.sum += bytes
 	}
 }
@@ -92,15 +93,19 @@ func (t *tally) recount(client *bucket.Client) error {
 			t.mu.Lock()
 			defer t.mu.Unlock()
 			for _, o := range page {
-				if t.reached = o.Name; o.Name != leaseName {
+				t.reached = o.Name
+				if o.Name != leaseName {
 					t.sum += o.Size
 				}
 			}
-			if t.used, pages = max(t.used, t.sum), pages+1; pages == 2 {
+			t.used = max(t.used, t.sum)
+			pages++
+			if pages == 2 {
 				begun <- nil
 			}
 		})
-		if t.mu.Lock(); err == nil {
+		t.mu.Lock()
+		if err == nil {
 			t.used, t.counting = t.sum, false
 		}
 		t.mu.Unlock()

@@ -113,7 +113,8 @@ func (w *diskWriter) release() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	file := w.file
-	if w.file = nil; file == nil {
+	w.file = nil
+	if file == nil {
 		return nil
 	}
 	return file.Close()

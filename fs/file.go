@@ -38,7 +38,8 @@ func (f *filesystem) Open(_ cancel, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Sta
 	if in.Flags&syscall.O_TRUNC != 0 {
 		// go-fuse calls the protocol's open_flags Mode.
 		dropSetID := in.Mode&fuse.OPEN_KILL_SUIDGID != 0
-		if _, err = f.pool.SetAttr(ino, pool.Change{Size: new(int64(0)), DropSetID: dropSetID}); dropSetID {
+		_, err = f.pool.SetAttr(ino, pool.Change{Size: new(int64(0)), DropSetID: dropSetID})
+		if dropSetID {
 			f.dropAttrs(ino)
 		}
 	} else if writes(in.Flags) {
@@ -161,7 +162,8 @@ func (f *filesystem) CopyFileRange(_ cancel, in *fuse.CopyFileRangeIn) (uint32, 
 	var done int64
 	for done < length {
 		n, err := f.pool.Clone(src, int64(in.OffIn)+done, dst, int64(in.OffOut)+done, length-done)
-		if done += n; err != nil && done == 0 {
+		done += n
+		if err != nil && done == 0 {
 			return 0, f.status(err)
 		} else if err != nil || n == 0 {
 			break

@@ -56,7 +56,8 @@ func (f *filesystem) enter(ino meta.Ino, reader bool) *users {
 	} else {
 		u.shared.Store(true)
 	}
-	if u.count++; prime {
+	u.count++
+	if prime {
 		u.primed, *recent = make(chan struct{}), ino
 	}
 	f.mu.Unlock()
@@ -84,11 +85,13 @@ func (f *filesystem) leave(ino meta.Ino, u *users, writer bool) {
 		u.writers--
 		u.pinned = u.pinned && u.writers > 0
 	}
-	if u.count--; u.count == 0 {
+	u.count--
+	if u.count == 0 {
 		delete(f.users, ino)
 	}
 	written := writer && u.writers == 0
-	if f.mu.Unlock(); written {
+	f.mu.Unlock()
+	if written {
 		f.pool.Ingest.Closed(ino)
 	}
 }
@@ -114,12 +117,14 @@ func (f *filesystem) open(ino meta.Ino, u *users, flags uint32, created bool, ou
 	// A file that is being filled anew is seldom read at once, so a copy in the kernel's cache is a waste. Only since
 	// protocol 7.39 does the kernel first save and drop the pages that such a write covers.
 	if flags&syscall.O_ACCMODE == syscall.O_WRONLY && (created || flags&syscall.O_TRUNC != 0) && f.server.KernelSettings().Minor >= 39 {
-		h.direct, out.OpenFlags = true, out.OpenFlags|fuse.FOPEN_DIRECT_IO
+		h.direct = true
+		out.OpenFlags = out.OpenFlags | fuse.FOPEN_DIRECT_IO
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.lastHandle++
-	if out.Fh, f.handles[f.lastHandle] = f.lastHandle, h; h.writes {
+	out.Fh, f.handles[f.lastHandle] = f.lastHandle, h
+	if h.writes {
 		u.writers++
 	}
 }

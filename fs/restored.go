@@ -98,7 +98,8 @@ func (f *restoredFS) stat(id nodeID) (*meta.Inode, error) {
 		n.Links = 1 // which tells find not to count subdirectories by it
 	}
 	if !id.inPlace() {
-		n.Ino, n.Mode = meta.Ino(id), n.Mode&^0o7222
+		n.Ino = meta.Ino(id)
+		n.Mode = n.Mode &^ 0o7222
 	}
 	return n, nil
 }
@@ -135,7 +136,8 @@ func (f *restoredFS) Forget(node, lookups uint64) {
 		defer f.copyMu.Unlock()
 		if c := f.copies[id]; c != nil {
 			f.pool.Orphans.Forget(c.Ino, lookups)
-			if c.lookups -= min(lookups, c.lookups); c.lookups == 0 {
+			c.lookups -= min(lookups, c.lookups)
+			if c.lookups == 0 {
 				delete(f.copies, id)
 			}
 		}
@@ -260,7 +262,8 @@ func (f *restoredFS) listMirror(in *fuse.ReadIn, add func(fuse.DirEntry) bool) f
 		fixed = append(fixed, fuse.DirEntry{Name: restoredDir, Ino: uint64(mirrorRoot)})
 	}
 	for i, e := range fixed {
-		if e.Mode, e.Off = fuse.S_IFDIR, uint64(i+1); in.Offset < e.Off && !add(e) {
+		e.Mode, e.Off = fuse.S_IFDIR, uint64(i+1)
+		if in.Offset < e.Off && !add(e) {
 			return fuse.OK
 		}
 	}

@@ -96,7 +96,8 @@ func (f *restoredFS) Lseek(c cancel, in *fuse.LseekIn, out *fuse.LseekOut) fuse.
 	if !id.virtual() {
 		return f.filesystem.Lseek(c, in, out)
 	}
-	if out.Offset = uint64(f.copyOf(id).Size); in.Offset >= out.Offset {
+	out.Offset = uint64(f.copyOf(id).Size)
+	if in.Offset >= out.Offset {
 		return f.status(pool.ErrNoData)
 	} else if in.Whence == unix.SEEK_DATA {
 		out.Offset = in.Offset

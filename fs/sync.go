@@ -67,7 +67,8 @@ func (f *syncingFS) changedName(status fuse.Status, h *fuse.InHeader, name strin
 	if !status.Ok() || !f.dirSync && !f.syncsAll(h) {
 		return status
 	}
-	if status = f.commit(); !status.Ok() {
+	status = f.commit()
+	if !status.Ok() {
 		f.dropName(h.NodeId, name)
 	}
 	return status
@@ -112,7 +113,8 @@ func (f *syncingFS) Open(c cancel, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Stat
 	if !status.Ok() || in.Flags&syscall.O_TRUNC == 0 {
 		return status
 	}
-	if status = f.changedFile(status, &in.InHeader, out.Fh); !status.Ok() {
+	status = f.changedFile(status, &in.InHeader, out.Fh)
+	if !status.Ok() {
 		f.Release(c, &fuse.ReleaseIn{InHeader: in.InHeader, Fh: out.Fh})
 		go f.server.InodeNotify(in.NodeId, 0, 0)
 	}

@@ -101,7 +101,8 @@ func (l *replicatedLog) enlist() error {
 	})
 	for _, r := range started {
 		if r != nil {
-			l.replicas, l.open = append(l.replicas, r), false
+			l.replicas = append(l.replicas, r)
+			l.open = false
 			delete(l.refused, r.disk)
 			if !slices.Contains(l.sources, r.disk) {
 				l.sources = append(slices.Clip(l.sources), r.disk)
@@ -125,7 +126,8 @@ func catchUp(d *disks.Disk, sources []*disks.Disk, files []file, thorough bool) 
 		listed := slices.ContainsFunc(entries, func(e disks.Entry) bool { return e.Name == f.ID.base() && e.Size >= f.Size })
 		switch {
 		case !listed || !trusted && !sound(f):
-			copied, err = true, copyFile(d, sources, f)
+			copied = true
+			err = copyFile(d, sources, f)
 		case !trusted || f == newest:
 			// A daemon that was killed may have left its last frame in the page cache only.
 			err = d.Sync(f.ID.path())
@@ -146,7 +148,8 @@ func copyFile(to *disks.Disk, sources []*disks.Disk, f file) error {
 			if frame == nil {
 				return fmt.Errorf("no disk can read %s at offset %d", f.ID.path(), off)
 			}
-			buf, off = append(buf, frame...), off+int64(len(frame))
+			buf = append(buf, frame...)
+			off += int64(len(frame))
 			if len(buf) >= readAhead || off >= f.Size {
 				if err := w.Write(buf); err != nil {
 					return err

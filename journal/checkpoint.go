@@ -177,10 +177,12 @@ func writeCheckpoint(made *file, holders []*replica, snap *snapshot, want totals
 			to <- frame
 		}
 		made.Size += int64(len(frame))
-		next.changes, size = next.changes[:0], 0
+		next.changes = next.changes[:0]
+		size = 0
 	}
 	err := snap.verify(want, func(c change) {
-		next.changes, size = append(next.changes, c), size+len(c.key)+len(c.value)
+		next.changes = append(next.changes, c)
+		size += len(c.key) + len(c.value)
 		if size >= readAhead/4 {
 			flush()
 		}

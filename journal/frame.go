@@ -63,7 +63,8 @@ func (c *fileCopy) bytes(off int64, n int) []byte {
 	for _, size := range []int{max(n, int(min(readAhead, 2*off+disks.Alignment))), n} {
 		buf := make([]byte, size)
 		if got, err := c.disk.ReadAt(c.id.path(), buf, off); err == nil {
-			c.buf, c.bufOff = buf[:got], off
+			c.buf = buf[:got]
+			c.bufOff = off
 			return c.buf
 		}
 	}
@@ -77,7 +78,8 @@ func (c *fileCopy) frame(off int64) []byte {
 		return nil
 	}
 	n := frameHeader + int(binary.LittleEndian.Uint32(b[4:]))
-	if b = c.bytes(off, n); len(b) < n || binary.LittleEndian.Uint64(b[8:]) != frameSum(c.id, off, b[frameHeader:n]) {
+	b = c.bytes(off, n)
+	if len(b) < n || binary.LittleEndian.Uint64(b[8:]) != frameSum(c.id, off, b[frameHeader:n]) {
 		return nil
 	}
 	return b[:n]

@@ -84,7 +84,8 @@ func survive(err *error) {
 func decode(key string, item *badger.Item) (value []byte, err error) {
 	stored, err := item.ValueCopy(nil)
 	if n := len(stored) - 8; err == nil && n >= 0 {
-		if value = stored[:n:n]; binary.LittleEndian.Uint64(stored[n:]) == pairSum(key, value) {
+		value = stored[:n:n]
+		if binary.LittleEndian.Uint64(stored[n:]) == pairSum(key, value) {
 			return value, nil
 		}
 	}

@@ -73,7 +73,8 @@ func Open(present []*disks.Disk, opts Options) (*Journal, error) {
 		return nil, err
 	}
 	j := &Journal{opts: opts, log: log, pending: &layer{}, frozen: &layer{}}
-	if j.index = reopenIndex(opts, log.tip()); j.index != nil {
+	j.index = reopenIndex(opts, log.tip())
+	if j.index != nil {
 		j.index.totals = log.totals
 		return j, nil
 	}
@@ -89,7 +90,8 @@ func (j *Journal) Freeze(last func(*Tx) error) error {
 		}
 		j.logged = j.logged && j.pending.bytes == 0
 		j.pruned = false
-		j.frozen, j.pending = j.pending.over(j.frozen), &layer{}
+		j.frozen = j.pending.over(j.frozen)
+		j.pending = &layer{}
 		return nil
 	})
 }

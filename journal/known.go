@@ -74,7 +74,8 @@ func (k *known) follow(changes []change) {
 		}
 		if end, s, ok := k.from(c.key); ok && s.first <= c.key {
 			k.drop(end, s)
-			if k.put(s.first, c); end != c.key {
+			k.put(s.first, c)
+			if end != c.key {
 				k.put(successor(c.key), change{end, s.value})
 			}
 		}
@@ -126,15 +127,18 @@ type scan struct {
 
 func (s *scan) next() (found change, ok bool, err error) {
 	for s.stored == nil {
-		if found, ok, s.asked = s.x.known.find(s.at); !ok {
+		found, ok, s.asked = s.x.known.find(s.at)
+		if !ok {
 			s.stored = s.x.cursor(s.prefix, s.at)
 		} else if s.at = successor(found.key); found.value != nil {
 			return found, true, nil
 		}
 	}
-	if found, ok, err = s.stored.next(); ok && s.learnt < knownScan {
+	found, ok, err = s.stored.next()
+	if ok && s.learnt < knownScan {
 		s.x.known.learn(s.asked, s.at, found)
-		s.at, s.learnt = successor(found.key), s.learnt+1
+		s.at = successor(found.key)
+		s.learnt++
 	}
 	return found, ok, err
 }

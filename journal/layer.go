@@ -24,7 +24,8 @@ type layer struct {
 func cost(key string, value []byte) int64 { return int64(len(key) + len(value) + entryOverhead) }
 
 func (l *layer) set(key string, value []byte) (old []byte, had bool) {
-	if old, had = l.tree.Set(key, value); had {
+	old, had = l.tree.Set(key, value)
+	if had {
 		l.bytes -= cost(key, old)
 	}
 	l.bytes += cost(key, value)

@@ -91,7 +91,8 @@ func (l *replicatedLog) makeGood() error {
 		if err := l.prepare(0); err != nil {
 			return err
 		}
-		if l.owed = !l.open; l.owed && tries > len(l.members) {
+		l.owed = !l.open
+		if l.owed && tries > len(l.members) {
 			return errNoDisk
 		}
 	}
@@ -231,7 +232,8 @@ func (l *replicatedLog) close() {
 			return nil
 		})
 	}
-	if l.drain(); l.open {
+	l.drain()
+	if l.open {
 		l.noteEpoch(len(l.replicas)) // now any one of them is known to hold everything
 	}
 	for _, r := range l.replicas {

@@ -50,8 +50,14 @@ type totals struct{ keys, digest uint64 }
 
 func pairSum(key string, value []byte) uint64 { return xxh3.HashSeed(value, xxh3.HashString(key)) }
 
-func (t *totals) add(sum uint64)    { t.keys, t.digest = t.keys+1, t.digest+sum }
-func (t *totals) remove(sum uint64) { t.keys, t.digest = t.keys-1, t.digest-sum }
+func (t *totals) add(sum uint64) {
+	t.keys++
+	t.digest += sum
+}
+func (t *totals) remove(sum uint64) {
+	t.keys--
+	t.digest -= sum
+}
 
 // stint is an epoch in a journal's history.
 type stint struct {
@@ -106,7 +112,8 @@ func readFileRef(r *wire.Reader) file {
 func (h head) append(b []byte) []byte {
 	b = wire.Uint(h.lastWrite.append(h.totals.append(b)), len(h.history))
 	for _, s := range h.history {
-		if b = wire.Bool(appendEpoch(b, s.epoch), s.forced); s.forced {
+		b = wire.Bool(appendEpoch(b, s.epoch), s.forced)
+		if s.forced {
 			b = s.after.append(b)
 		}
 	}
@@ -142,7 +149,8 @@ type batch struct {
 func (t batch) append(b []byte) []byte {
 	b = t.totals.append(b)
 	for _, c := range t.changes {
-		if b = wire.Bool(wire.Bytes(b, c.key), c.value != nil); c.value != nil {
+		b = wire.Bool(wire.Bytes(b, c.key), c.value != nil)
+		if c.value != nil {
 			b = wire.Bytes(b, c.value)
 		}
 	}

@@ -27,7 +27,8 @@ func readBranch(from []*disks.Disk, id fileID) (b *branch, usable bool) {
 			if !found {
 				return b, usable
 			}
-			b.holes, off = b.holes+1, next
+			b.holes++
+			off = next
 			continue
 		}
 		var err error
@@ -65,14 +66,17 @@ func findBranches(present []*disks.Disk) (branches []*branch, headless []fileID)
 			}
 			if _, seen := read[id]; !seen {
 				b, usable := readBranch(present, id)
-				if read[id] = nil; usable {
-					read[id], branches = b, append(branches, b)
+				read[id] = nil
+				if usable {
+					read[id] = b
+					branches = append(branches, b)
 				} else if b.holes > 0 {
 					headless = append(headless, id)
 				}
 			}
 			if b := read[id]; b != nil {
-				if b.disks, above = append(b.disks, d), append(above, b); b.lastWrite.ID.Epoch == id.Epoch {
+				b.disks, above = append(b.disks, d), append(above, b)
+				if b.lastWrite.ID.Epoch == id.Epoch {
 					break
 				}
 			}
@@ -130,7 +134,8 @@ func replay(from []*disks.Disk, files []file, fn func(batch) error) (holes int, 
 			if frame == nil {
 				holes++
 				var found bool
-				if off, found = r.after(off); !found {
+				off, found = r.after(off)
+				if !found {
 					break
 				}
 				continue

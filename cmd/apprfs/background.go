@@ -42,7 +42,8 @@ func startInBackground() error {
 		return err
 	}
 	child := exec.Command(self)
-	child.Args, child.Env = os.Args, append(os.Environ(), backgroundEnv+"=1")
+	child.Args = os.Args
+	child.Env = append(os.Environ(), backgroundEnv+"=1")
 	child.Stdout, child.Stderr, child.ExtraFiles = os.Stdout, os.Stderr, []*os.File{childEnd}
 	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := errors.Join(child.Start(), childEnd.Close()); err != nil {

@@ -196,7 +196,8 @@ func (d *daemon) serve(socket *control.Server, service *service) (err error) {
 }
 
 func (d *daemon) annotate(s *control.Status) {
-	if s.Config = d.config; d.reports.port != nil {
+	s.Config = d.config
+	if d.reports.port != nil {
 		s.Page = d.reports.port.URL()
 	}
 	if advice := configAdvice(*s); advice != "" {
@@ -229,7 +230,8 @@ func (d *daemon) wait(stop context.Context) {
 			debug.FreeOSMemory()
 			debug.FreeOSMemory() // a sync.Pool lets go only at the second collection
 		}
-		seen, trimmed = d.pool.Changes.Version(), quiet
+		seen = d.pool.Changes.Version()
+		trimmed = quiet
 	}
 }
 

@@ -51,7 +51,8 @@ func newDamagedCommand() *cobra.Command {
 			if unknown != nil {
 				info = fileinfo.Info{State: file.State}
 			}
-			switch info.Path = name; {
+			info.Path = name
+			switch {
 			case *asJSON:
 				err = errors.Join(err, printInfoJSON(out, info))
 			case info.ExactShare != nil:

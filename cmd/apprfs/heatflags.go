@@ -38,7 +38,9 @@ func (f *heatFlags) apply(d *daemon) (err error) {
 		return err
 	}
 	threshold, err := config.ParseSize(f.threshold)
-	switch opts.Threshold, opts.NewFilesHot = threshold, newFiles == "hot"; {
+	opts.Threshold = threshold
+	opts.NewFilesHot = newFiles == "hot"
+	switch {
 	case err != nil || opts.Threshold < 1:
 		return fmt.Errorf("--heat-threshold cannot be %q; give a size, such as 1MiB", f.threshold)
 	case opts.Slice < minHeatSlice:

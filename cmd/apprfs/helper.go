@@ -99,7 +99,8 @@ func splitOptions(text string) (options []string, err error) {
 		case c == '"':
 			quoted = !quoted
 		case c == ',' && !quoted:
-			options, option = append(options, string(option)), nil
+			options = append(options, string(option))
+			option = nil
 		default:
 			option = append(option, c)
 		}

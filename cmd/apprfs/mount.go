@@ -128,7 +128,8 @@ func (f *mountFlags) configured(mountPoint string) (*daemon, error) {
 	if err != nil {
 		return nil, err
 	} else if mountPoint == "" {
-		if mountPoint = file.MountPoint; mountPoint == "" {
+		mountPoint = file.MountPoint
+		if mountPoint == "" {
 			return nil, fmt.Errorf(`%s names no mount point; add a line such as: mountpoint = "/mnt/pool"`, file.Path)
 		}
 	}

@@ -107,7 +107,8 @@ func (f *planFlags) request() (plan.Request, error) {
 	}
 	if f.set.Changed("disk-size") {
 		size, err := config.ParseSize(f.diskSize)
-		if q.DiskSize = uint64(size); err != nil || size == 0 {
+		q.DiskSize = uint64(size)
+		if err != nil || size == 0 {
 			return q, fmt.Errorf("--disk-size must be a size such as 12TB or 500GiB, not %q", f.diskSize)
 		}
 	}

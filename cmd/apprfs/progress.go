@@ -76,7 +76,8 @@ func showWork(underWay func() []schedule.Work, request func() error) error {
 			work := all[0]
 			if work.Task != task {
 				shown.remove()
-				shown, task = newBar(work.Task), work.Task
+				shown = newBar(work.Task)
+				task = work.Task
 			}
 			shown.set(work.Done, work.Total)
 		}

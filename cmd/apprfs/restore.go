@@ -159,7 +159,8 @@ func (o *output) fill(content io.Reader, size int64) error {
 	defer shown.remove()
 	for done := int64(0); done < size; {
 		n, err := io.CopyN(o.file, content, min(size-done, 4<<20))
-		if done += n; err != nil {
+		done += n
+		if err != nil {
 			return err
 		}
 		shown.set(done, size)

@@ -33,7 +33,8 @@ does this by itself once a month. Exit status, for the pool afterwards: 0 health
 			return err
 		}
 		status, err := client.Status(cmd.Context())
-		if result.State, result.Files = status.State, status.Files; err == nil && *asJSON {
+		result.State, result.Files = status.State, status.Files
+		if err == nil && *asJSON {
 			err = printJSON(cmd.OutOrStdout(), result)
 		} else if err == nil {
 			fmt.Fprintf(cmd.OutOrStdout(), "Checked %s. Damaged shards: %d, of which %d were repaired. Copies of metadata repaired: %d.\n%s\n",

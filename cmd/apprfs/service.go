@@ -113,7 +113,8 @@ func awaitDisks(paths []string, limit time.Duration, s *service) {
 	s.extend(limit + rebuildGrace)
 	late := slices.Clone(paths)
 	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(100 * time.Millisecond) {
-		if late = slices.DeleteFunc(late, func(path string) bool { return labelled(path, time.Until(deadline)) }); len(late) == 0 {
+		late = slices.DeleteFunc(late, func(path string) bool { return labelled(path, time.Until(deadline)) })
+		if len(late) == 0 {
 			s.say("Opening the pool")
 			return
 		}

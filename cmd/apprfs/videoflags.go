@@ -45,7 +45,8 @@ func (f *videoFlags) apply(d *daemon) error {
 	if err != nil {
 		return fmt.Errorf("--restore-cache cannot be %q; give a size such as 20G, or 0", f.cache)
 	}
-	if d.tendOpts.Video.Cache = size; size == 0 && d.tendOpts.Video.InPlace {
+	d.tendOpts.Video.Cache = size
+	if size == 0 && d.tendOpts.Video.InPlace {
 		return errors.New("--damaged restored serves copies from the cache, so --restore-cache cannot be 0")
 	}
 	return nil

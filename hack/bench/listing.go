@@ -41,12 +41,14 @@ func list(dir string, files int) (marks []mark, err error) {
 		}
 		for b := buf[:n]; len(b) > 0; {
 			m := mark{offset: at}
-			if m.next, at, b = entry(b); m.next == "." || m.next == ".." {
+			m.next, at, b = entry(b)
+			if m.next == "." || m.next == ".." {
 				continue
 			} else if seen[m.next] {
 				return nil, fmt.Errorf("%s was listed twice", m.next)
 			}
-			if seen[m.next] = true; len(seen)%max(1, files/resumes) == 0 {
+			seen[m.next] = true
+			if len(seen)%max(1, files/resumes) == 0 {
 				marks = append(marks, m)
 			}
 		}

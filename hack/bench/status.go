@@ -101,7 +101,8 @@ func fetch(url string) error {
 	if err != nil {
 		return err
 	}
-	if _, err = io.Copy(io.Discard, resp.Body); resp.StatusCode != http.StatusOK {
+	_, err = io.Copy(io.Discard, resp.Body)
+	if resp.StatusCode != http.StatusOK {
 		err = errors.New("the page answered " + resp.Status)
 	}
 	return errors.Join(err, resp.Body.Close())

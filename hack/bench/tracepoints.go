@@ -65,7 +65,8 @@ func startCounter(events []tracepoint) (c counter, err error) {
 			if err != nil {
 				return c, fmt.Errorf("counting %s: %w", e.name, err)
 			}
-			if c = append(c, fd); e.filter != "" {
+			c = append(c, fd)
+			if e.filter != "" {
 				if err := unix.IoctlSetString(fd, unix.PERF_EVENT_IOC_SET_FILTER, e.filter); err != nil {
 					return c, fmt.Errorf("filtering %s: %w", e.name, err)
 				}
@@ -79,7 +80,8 @@ func (c counter) stop() (total uint64, err error) {
 	for _, fd := range c {
 		var value [8]byte
 		_, failed := unix.Read(fd, value[:])
-		total, err = total+binary.NativeEndian.Uint64(value[:]), errors.Join(err, failed, unix.Close(fd))
+		total += binary.NativeEndian.Uint64(value[:])
+		err = errors.Join(err, failed, unix.Close(fd))
 	}
 	return total, err
 }

@@ -76,7 +76,8 @@ func getBulk() *Buffer {
 	last := len(bulk.free) - 1
 	b := bulk.free[last]
 	bulk.free[last], bulk.free = nil, bulk.free[:last]
-	b.batch.idle, b.batch.used = b.batch.idle-1, true
+	b.batch.idle--
+	b.batch.used = true
 	return b
 }
 
@@ -108,7 +109,8 @@ func sweep() {
 	bulk.free = slices.DeleteFunc(bulk.free, func(b *Buffer) bool { return b.batch.idle == bulkBatch && !b.batch.used })
 	slices.SortFunc(bulk.free, func(a, b *Buffer) int { return cmp.Compare(b.batch.serial, a.batch.serial) })
 	for _, b := range bulk.free {
-		if b.batch.used = false; b.batch.idle == bulkBatch {
+		b.batch.used = false
+		if b.batch.idle == bulkBatch {
 			arm()
 		}
 	}

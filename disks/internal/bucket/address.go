@@ -118,7 +118,8 @@ func (a *Address) take(given map[string]string) (err error) {
 		case name == "capacity":
 			// humanize drops commas, and so would read 1,5T as 15T.
 			n, err := humanize.ParseBytes(value)
-			if a.Capacity = int64(n); err != nil || n < minCapacity || n > 1<<55 || strings.Contains(value, ",") {
+			a.Capacity = int64(n)
+			if err != nil || n < minCapacity || n > 1<<55 || strings.Contains(value, ",") {
 				return errors.New("capacity must be a size from 1MiB to 32PiB, such as 500G or 2TiB")
 			}
 		case name != "endpoint" && !word.MatchString(value):

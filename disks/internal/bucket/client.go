@@ -66,7 +66,8 @@ func (c *Client) ReadAt(name string, p []byte, off int64) (done int, err error) 
 				return err
 			}
 			if done > 0 && info.ETag != version {
-				done, _ = 0, body.Close() // nothing was written
+				done = 0
+				_ = body.Close() // nothing was written
 				continue
 			}
 			version = info.ETag
@@ -150,7 +151,8 @@ func (c *Client) Put(name string, terms Terms, parts ...[]byte) error {
 	var size int64
 	var sum uint32
 	for _, part := range parts {
-		size, sum = size+int64(len(part)), crc32.Update(sum, castagnoli, part)
+		size += int64(len(part))
+		sum = crc32.Update(sum, castagnoli, part)
 	}
 	// The checksum is signed, and costs far less than the SHA-256 or MD5 of the body.
 	opts := minio.PutObjectOptions{StorageClass: terms.Class, DisableContentSha256: true, UserMetadata: map[string]string{
@@ -225,7 +227,8 @@ func (c *Client) List(dir string, deep bool, each func(page []Object)) error {
 		for _, common := range page.CommonPrefixes {
 			objects = append(objects, Object{Name: strings.TrimPrefix(common.Prefix, c.Prefix)})
 		}
-		if each(objects); !page.IsTruncated {
+		each(objects)
+		if !page.IsTruncated {
 			return nil
 		}
 		token = page.NextContinuationToken

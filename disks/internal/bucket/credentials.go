@@ -64,7 +64,8 @@ func (k *keys) RetrieveWithCredContext(cc *credentials.CredContext) (credentials
 	for _, source := range sources {
 		// A failure's cause is left out: it may quote a line of the file.
 		if value, err := source.RetrieveWithCredContext(cc); err == nil && value.AccessKeyID != "" && value.SecretAccessKey != "" {
-			if k.SetExpiration(value.Expiration, credentials.DefaultExpiryWindow); value.Expiration.IsZero() {
+			k.SetExpiration(value.Expiration, credentials.DefaultExpiryWindow)
+			if value.Expiration.IsZero() {
 				k.SetExpiration(time.Now().Add(rereadAfter), 0)
 			}
 			return value, nil

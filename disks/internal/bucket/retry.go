@@ -121,11 +121,13 @@ func (c *Client) retry(op, name string, reach int, attempt func() error) error {
 			longest = c.Timeout / 4
 		}
 		pause := min(firstPause<<min(n, 16), longest)
-		if pause = pause/2 + rand.N(pause/2); kind == busy {
+		pause = pause/2 + rand.N(pause/2)
+		if kind == busy {
 			pause = max(pause, min(time.Duration(c.transport.pause.Load()), c.Timeout/2))
 		}
 		if kind == final || tries[glitch] == glitchTries || tries[unreachable] == reach || time.Until(giveUp) < pause {
-			if err = c.explain(op, name, err); kind == unreachable || kind == busy {
+			err = c.explain(op, name, err)
+			if kind == unreachable || kind == busy {
 				c.Abandon(err)
 			}
 			return err

@@ -31,7 +31,8 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx, cancel := context.WithCancelCause(t.life)
 	watch := time.AfterFunc(t.stall, func() { cancel(errStalled) })
 	moved, end := func() { watch.Reset(t.stall) }, func() { watch.Stop(); cancel(nil) }
-	if req = req.WithContext(ctx); req.Body != nil {
+	req = req.WithContext(ctx)
+	if req.Body != nil {
 		req.Body = &watched{req.Body, ctx, moved, func() {}}
 	}
 	resp, err := t.inner.RoundTrip(req)
@@ -95,7 +96,8 @@ func (u *upload) Read(p []byte) (int, error) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	for len(u.parts) > 0 && u.at == len(u.parts[0]) {
-		u.parts, u.at = u.parts[1:], 0
+		u.parts = u.parts[1:]
+		u.at = 0
 	}
 	if len(u.parts) == 0 {
 		return 0, io.EOF

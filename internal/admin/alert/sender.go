@@ -166,7 +166,8 @@ func (s *Sender) try(q *queue, at *slot) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if err == nil {
-		at.due, at.retry = time.Now().Add(s.interval), 0
+		at.due = time.Now().Add(s.interval)
+		at.retry = 0
 		return
 	}
 	at.retry = min(maxRetry, max(firstRetry, 2*at.retry))

@@ -29,7 +29,10 @@ func Command(path string) Sink {
 		}
 		var complaint head
 		cmd := exec.CommandContext(ctx, path)
-		cmd.Stdin, cmd.Stderr, cmd.Env, cmd.Dir = bytes.NewReader(body), &complaint, environment(a), "/"
+		cmd.Stdin = bytes.NewReader(body)
+		cmd.Stderr = &complaint
+		cmd.Env = environment(a)
+		cmd.Dir = "/"
 		// What a script has started ends with it.
 		cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, time.Second
 		cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }

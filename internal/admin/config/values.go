@@ -81,7 +81,8 @@ func ParseDuration(text string) (time.Duration, error) {
 			unit, known = durationUnits[strings.TrimSuffix(part[2], "s")]
 		}
 		n, err := strconv.ParseFloat(part[1], 64)
-		if total += n * float64(unit); !known || err != nil || total >= math.MaxInt64 {
+		total += n * float64(unit)
+		if !known || err != nil || total >= math.MaxInt64 {
 			return 0, errDuration
 		}
 		rest = rest[len(part[0]):]
@@ -93,7 +94,8 @@ func ParseDuration(text string) (time.Duration, error) {
 func EaseDurations(flags *pflag.FlagSet) {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		if flag.Value.Type() == "duration" {
-			if flag.Value = (easyDuration{flag.Value}); flag.DefValue == "0s" {
+			flag.Value = (easyDuration{flag.Value})
+			if flag.DefValue == "0s" {
 				flag.DefValue = "0" // which help leaves out
 			}
 		}

@@ -32,6 +32,7 @@ func (s *Status) judgeRoom(unsaved error, outOfInodes []*disks.Disk) {
 	if s.State == Healthy {
 		s.State, s.Summary, s.Next = Degraded, summary, next
 	} else {
-		s.Summary, s.Next = s.Summary+" "+summary, next+" "+s.Next
+		s.Summary = s.Summary + " " + summary
+		s.Next = next + " " + s.Next
 	}
 }

@@ -203,7 +203,8 @@ func (d Daemon) changeDisks(ctx context.Context, c DiskChange) (err error) {
 			return err
 		}
 	}
-	switch d.Pool.Members.Check(); {
+	d.Pool.Members.Check()
+	switch {
 	case add == "":
 		return d.Jobs.Repair.RemoveDisk(ctx, remove)
 	case remove == "":

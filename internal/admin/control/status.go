@@ -205,8 +205,11 @@ func describeDisk(m members.Status) Disk {
 		return d
 	}
 	usage := m.Disk.Usage()
-	d.Domain, d.LatencyMillis = m.Disk.Domain(), float64(m.Disk.Latency().Microseconds())/1000
-	d.Errors, d.TotalBytes, d.FreeBytes = m.Disk.Errors(), usage.Total, usage.Free
+	d.Domain = m.Disk.Domain()
+	d.LatencyMillis = float64(m.Disk.Latency().Microseconds()) / 1000
+	d.Errors = m.Disk.Errors()
+	d.TotalBytes = usage.Total
+	d.FreeBytes = usage.Free
 	switch {
 	case m.Role == meta.Draining:
 		d.State = Draining

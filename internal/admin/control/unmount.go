@@ -32,7 +32,8 @@ func (c *Client) Unmount(ctx context.Context, tell func(string)) error {
 			stuckOn(c.pid), disks.DefaultDeadline))
 	})
 	_, err := ask(ctx, c, unmountRoute, none{})
-	if slow.Stop(); err != nil || unseen != nil {
+	slow.Stop()
+	if err != nil || unseen != nil {
 		return err
 	}
 	for {

@@ -194,7 +194,8 @@ func (c *copier) each(in place, fn visit) error {
 	for after := meta.Cookie(0); ; {
 		var entries []meta.Entry
 		err := c.pool.ReadDir(in.ino, after, false, func(e meta.Entry, _ *meta.Inode) bool {
-			entries, after = append(entries, e), e.Cookie
+			entries = append(entries, e)
+			after = e.Cookie
 			return len(entries) < batch
 		})
 		if err != nil || len(entries) == 0 {
@@ -262,7 +263,8 @@ func (c *copier) create(in place, e meta.Entry) error {
 		c.note(Finding{Path: own, Outcome: Lost, SavedAs: path.Join(in.path, name)})
 	}
 	if !again {
-		if c.setAttributes(in, name, n); n.Links > 1 {
+		c.setAttributes(in, name, n)
+		if n.Links > 1 {
 			c.linked[n.Ino] = copied{path.Join(in.path, name), first.state}
 		}
 	}

@@ -123,7 +123,8 @@ func (f *damagedFile) trace(p *pool.Pool) {
 func (l *damageList) named(p *pool.Pool) (files []damagedFile) {
 	if listed := l.files.Load(); listed != nil {
 		for _, f := range *listed {
-			if f.Path = p.DB.PathOf(f.ino); f.Path != "" {
+			f.Path = p.DB.PathOf(f.ino)
+			if f.Path != "" {
 				files = append(files, f)
 			}
 		}

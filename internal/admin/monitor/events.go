@@ -49,7 +49,8 @@ func (l *Events) Fire(entry *logrus.Entry) error {
 	if l.totals == nil {
 		l.totals = map[alert.Kind]int{}
 	}
-	if l.totals[e.Kind]++; l.forward != nil {
+	l.totals[e.Kind]++
+	if l.forward != nil {
 		l.forward(e)
 	}
 	// A rotting disk must not push everything else off the list.

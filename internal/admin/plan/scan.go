@@ -38,7 +38,8 @@ func Scan(ctx context.Context, root string) (*Survey, error) {
 			err = s.add(path)
 		}
 		if err != nil {
-			if s.Unreadable++; s.Unreadable == 1 {
+			s.Unreadable++
+			if s.Unreadable == 1 {
 				s.FirstError = strconv.Quote(err.Error())
 			}
 		}

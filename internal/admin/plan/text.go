@@ -125,7 +125,8 @@ func (r *Report) writeOdds(b *strings.Builder) {
 			}
 			line = append(line, text)
 		}
-		if lines = append(lines, line); !hope {
+		lines = append(lines, line)
+		if !hope {
 			break
 		}
 	}

@@ -160,7 +160,8 @@ func (r *Reader) readAround(first meta.Located) {
 	walking := slices.ContainsFunc(n.recent[:], func(other meta.Piece) bool {
 		return other.Stripe == at.Stripe && other.Off != at.Off && max(other.Off-at.Off, at.Off-other.Off) < near
 	})
-	n.recent[n.turn%len(n.recent)], n.turn = at, n.turn+1
+	n.recent[n.turn%len(n.recent)] = at
+	n.turn++
 	n.mu.Unlock()
 	if walking {
 		// A directory is seldom read in the order in which it was written, so look back as well.

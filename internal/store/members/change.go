@@ -69,10 +69,12 @@ func (s *Set) succeed(old Status, at *probe, domain string) error {
 		return s.label(at, old.ID, errors.Join(s.lock(at, nil), s.host.Commit()))
 	}
 	err := s.enrol(at, old.Slot, func(all []meta.Member, added *meta.Member) {
-		if added.Rebuilding, added.Domain = true, domain; domain == "" && disks.Same(old.Path, at.path) {
+		added.Rebuilding, added.Domain = true, domain
+		if domain == "" && disks.Same(old.Path, at.path) {
 			added.Domain = old.Domain
 		}
-		if find(all, old.ID).Role = meta.Retired; old.Disk.Readable() {
+		find(all, old.ID).Role = meta.Retired
+		if old.Disk.Readable() {
 			find(all, old.ID).Role = meta.Draining
 		}
 	})
@@ -194,7 +196,8 @@ func (s *Set) Release(id disks.ID) error {
 	m := s.All()[slices.IndexFunc(s.All(), func(m Status) bool { return m.ID == id })]
 	// Its journal is a spare copy, and its shards are named by the last commit, until this one is durable.
 	err := s.save(func(all []meta.Member) []meta.Member {
-		if find(all, id).Role, find(all, id).Slot = meta.Retired, departed; m.Disk.Writable() {
+		find(all, id).Role, find(all, id).Slot = meta.Retired, departed
+		if m.Disk.Writable() {
 			find(all, id).Slot = leaving
 		}
 		return all

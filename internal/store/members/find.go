@@ -136,7 +136,8 @@ func (f *Found) settleOnPool() error {
 		} else if s.err != nil {
 			continue
 		}
-		if votes[s.label.Pool]++; votes[s.label.Pool] > votes[f.Pool] {
+		votes[s.label.Pool]++
+		if votes[s.label.Pool] > votes[f.Pool] {
 			f.Pool = s.label.Pool
 		}
 	}

@@ -120,7 +120,8 @@ func (s *Set) seat(at *probe) {
 	s.mu.Lock()
 	taken := &seat{path: at.path, disk: at.disk, relabel: !at.sound}
 	if before := s.seats[at.disk.ID]; before.disk != nil {
-		taken.wasAway, taken.returned = before.since, time.Now()
+		taken.wasAway = before.since
+		taken.returned = time.Now()
 	}
 	s.seats[at.disk.ID] = taken
 	s.mu.Unlock()
@@ -152,7 +153,8 @@ func (s *Set) expect(strays []*probe) error {
 	take := func(at *probe, fits func(meta.Member) bool) bool {
 		for _, m := range s.members {
 			if st := s.seats[m.ID]; m.Role != meta.Retired && st.path == "" && fits(m) {
-				st.path, st.problem = at.path, at.problem()
+				st.path = at.path
+				st.problem = at.problem()
 				st.noteLook(at)
 				return true
 			}
@@ -200,7 +202,8 @@ func (s *Set) publish() {
 		if d != nil {
 			d.SetDomain(cmp.Or(m.Domain, natural[d]))
 		}
-		if roster.All[m.ID] = d; m.Role == meta.Active {
+		roster.All[m.ID] = d
+		if m.Role == meta.Active {
 			roster.Slots = append(roster.Slots, d)
 		}
 	}

@@ -56,7 +56,8 @@ func (s *Set) replicate() error {
 	visited, draining := false, 0
 	for _, m := range s.All() {
 		if m.Disk.Readable() && m.Role != meta.Retired {
-			if holders = append(holders, m.Disk); m.Role != meta.Active {
+			holders = append(holders, m.Disk)
+			if m.Role != meta.Active {
 				draining++
 			}
 		}
@@ -197,7 +198,9 @@ func (s *Set) Recover(trial bool) {
 		if trial && s.writing && m.Disk.Readable() && !m.Disk.Writable() && m.Disk.Revive() {
 			s.mu.Lock()
 			st := s.seats[m.ID]
-			st.wasAway, st.returned, st.since = st.since, time.Now(), time.Time{}
+			st.wasAway = st.since
+			st.returned = time.Now()
+			st.since = time.Time{}
 			s.mu.Unlock()
 			s.welcome(m.Path)
 		}
@@ -250,7 +253,8 @@ func (st *seat) noteLook(at *probe) {
 		st.notBefore = time.Now().Add(2 * at.took)
 	}
 	if errors.Is(at.err, disks.ErrGone) {
-		st.hung, st.hangs = at, st.hangs+1
+		st.hung = at
+		st.hangs++
 	} else {
 		st.hung, st.hangs = nil, 0
 	}

@@ -189,7 +189,8 @@ func (c *cache) noteServed(r *run, bytes int) {
 	r.served += bytes
 	if r.served >= r.length() && r.listed != nil && !r.spent {
 		c.fresh.Remove(r.listed)
-		r.listed, r.spent = c.spent.PushBack(r), true
+		r.listed = c.spent.PushBack(r)
+		r.spent = true
 		c.spentBytes += r.cost()
 	}
 	// A buffer that is used again soon is still in the processor's cache.
@@ -217,7 +218,8 @@ func (c *cache) evict(r *run) {
 }
 
 func (c *cache) unref(r *run) {
-	if r.refs--; r.refs == 0 && r.buf != nil && !r.tainted {
+	r.refs--
+	if r.refs == 0 && r.buf != nil && !r.tainted {
 		r.buf.Put()
 	}
 }
@@ -238,7 +240,8 @@ func (c *cache) drop(match func(*run) bool) {
 	for _, runs := range []*list.List{&c.fresh, &c.spent} {
 		for e := runs.Front(); e != nil; {
 			r := e.Value.(*run)
-			if e = e.Next(); match(r) {
+			e = e.Next()
+			if match(r) {
 				c.evict(r)
 			}
 		}

@@ -30,7 +30,8 @@ func (s *Store) SetFlaws(rec Record, flaws []Flaw) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	others := slices.DeleteFunc(s.flaws[rec.ID], func(f Flaw) bool { return f.Salt == rec.Salt })
-	if s.flaws[rec.ID] = append(others, flaws...); len(s.flaws[rec.ID]) == 0 {
+	s.flaws[rec.ID] = append(others, flaws...)
+	if len(s.flaws[rec.ID]) == 0 {
 		delete(s.flaws, rec.ID)
 	}
 }
@@ -74,13 +75,16 @@ func (s *Store) addFlaw(disk disks.ID, shard Shard, block int, whole bool) (firs
 	defer s.mu.Unlock()
 	flaws := s.flaws[shard.ID]
 	i := slices.IndexFunc(flaws, func(f Flaw) bool { return f.Salt == shard.Salt && f.Disk == disk })
-	if first = i < 0; first {
-		i, flaws = len(flaws), append(flaws, Flaw{Salt: shard.Salt, Disk: disk})
+	first = i < 0
+	if first {
+		i = len(flaws)
+		flaws = append(flaws, Flaw{Salt: shard.Salt, Disk: disk})
 	}
 	f := &flaws[i]
 	at, known := slices.BinarySearch(f.Blocks, block)
 	news = first || !f.Whole && (whole || !known && block != headerBlock)
-	if f.Whole = f.Whole || whole; !f.Whole && !known && block != headerBlock {
+	f.Whole = f.Whole || whole
+	if !f.Whole && !known && block != headerBlock {
 		f.Blocks = slices.Insert(slices.Clone(f.Blocks), at, block)
 	}
 	s.flaws[shard.ID] = flaws
@@ -131,7 +135,8 @@ func (s *Store) Health(rec Record) Health {
 	h := Health{rec: rec, geo: rec.geometry(), disks: make([]*disks.Disk, len(rec.Disks)), flaws: s.Flaws(rec)}
 	all := s.roster.Load().All
 	for i, id := range rec.Disks {
-		if h.disks[i] = all[id]; h.disks[i].Readable() {
+		h.disks[i] = all[id]
+		if h.disks[i].Readable() {
 			h.there = h.there.With(i)
 		}
 	}

@@ -62,7 +62,8 @@ func (c *cache) next(d *disks.Disk, q *diskQueue) *run {
 		r := q.waiting[0]
 		q.waiting = slices.Delete(q.waiting, 0, 1)
 		if r.refs > 1 {
-			q.current, q.began = r, time.Now()
+			q.current = r
+			q.began = time.Now()
 			return r
 		}
 		c.finish(r) // it has been evicted, and nobody waits for it

@@ -82,7 +82,8 @@ func (r *reader) fetch(block, until int, want coder.Set) (coder.Set, error) {
 			if !trusted.Has(i) || good.Has(i) || bad.Has(i) || !r.holds(i, block) || !r.runs[i].done() {
 				continue
 			}
-			if r.row[i] = r.runs[i].payload(block); r.row[i] != nil {
+			r.row[i] = r.runs[i].payload(block)
+			if r.row[i] != nil {
 				good = good.With(i)
 			} else if r.runs[i].vague {
 				r.sickly = r.sickly.With(i)
@@ -226,7 +227,8 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 		shard, block, within := r.geo.locate(off)
 		part := p[:min(len(p), r.geo.payload(block)-within)]
 		until := min(r.geo.blocks(), block+int(ceilDiv(int64(within+len(p)), Payload)))
-		p, off = p[len(part):], off+int64(len(part))
+		p = p[len(part):]
+		off += int64(len(part))
 		r.adopt(shard, block)
 		have, failed := r.fetch(block, until, coder.Set(0).With(shard))
 		// In a stripe that lacks a shard, the others are needed again to decode it.
@@ -257,7 +259,8 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 // decode fills part with the bytes from within a block of a shard that the row lacks.
 func (r *reader) decode(part []byte, have coder.Set, shard, block, within int) error {
 	size := r.geo.payload(block)
-	if r.row[shard] = part; len(part) < size {
+	r.row[shard] = part
+	if len(part) < size {
 		scratch := buffer.Get(size)
 		defer scratch.Put()
 		defer copy(part, scratch.B[within:])

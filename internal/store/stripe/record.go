@@ -67,7 +67,8 @@ func ReadRecord(id ID, in *wire.Reader) Record {
 	if n := in.Count(); n > 0 {
 		r.Salt = wire.Read[Salt](in)
 		r.Code = coder.Spec{Kind: wire.Read[coder.Kind](in), Data: wire.Read[int](in), Local: wire.Read[int](in)}
-		r.Code.Parity, r.Disks = n-r.Code.Data, make([]disks.ID, n)
+		r.Code.Parity = n - r.Code.Data
+		r.Disks = make([]disks.ID, n)
 		for i := range r.Disks {
 			r.Disks[i] = wire.Read[disks.ID](in)
 		}

@@ -74,7 +74,8 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	}
 	failures, err := writeShards(rec, targets, replace, rebuildBacklog, func(block int, row [][]byte) (bool, error) {
 		for ahead := block; block%step == 0 && ahead < min(block+lead, r.geo.blocks()); ahead += step {
-			if r.prefetch(ahead, min(ahead+step, r.geo.blocks()), want); ahead+step >= r.geo.blocks() {
+			r.prefetch(ahead, min(ahead+step, r.geo.blocks()), want)
+			if ahead+step >= r.geo.blocks() {
 				place.passTurn()
 			}
 		}
@@ -85,7 +86,8 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 		}
 		have, err := r.fetch(block, r.geo.blocks(), want)
 		if err != nil {
-			if lost = append(lost, block); want&r.usable(headerBlock) != 0 || len(lost) == r.geo.blocks() {
+			lost = append(lost, block)
+			if want&r.usable(headerBlock) != 0 || len(lost) == r.geo.blocks() {
 				return false, err
 			}
 			return false, nil
@@ -109,7 +111,8 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 			continue
 		}
 		rebuilt.Disks[i] = d.ID
-		if flaws = slices.DeleteFunc(flaws, func(f Flaw) bool { return f.Disk == d.ID }); len(lost) > 0 {
+		flaws = slices.DeleteFunc(flaws, func(f Flaw) bool { return f.Disk == d.ID })
+		if len(lost) > 0 {
 			flaws = append(flaws, Flaw{Salt: rec.Salt, Disk: d.ID, Blocks: lost})
 		}
 	}

@@ -29,7 +29,8 @@ func (sc *Scrubber) Scrub(rec Record) error {
 		s.noteFlaw(r.disks[i], rec.Shard(i), block, whole)
 		at := slices.IndexFunc(found, func(f Flaw) bool { return f.Disk == rec.Disks[i] })
 		if at < 0 {
-			at, found = len(found), append(found, Flaw{Salt: rec.Salt, Disk: rec.Disks[i], Whole: whole})
+			at = len(found)
+			found = append(found, Flaw{Salt: rec.Salt, Disk: rec.Disks[i], Whole: whole})
 		}
 		if !whole && block != headerBlock {
 			found[at].Blocks = append(found[at].Blocks, block)
@@ -115,7 +116,8 @@ func (sc *Scrubber) checkRows(r *reader, present coder.Set, flag func(shard, blo
 			for held.vague && !r.dispensable(i, present) {
 				flag(i, headerBlock, false)
 				r.sickly = r.sickly.With(i)
-				if r.drop(i); !r.dispensable(i, present) {
+				r.drop(i)
+				if !r.dispensable(i, present) {
 					held = r.want(i, block, block+1)
 					<-held.ready
 				}

@@ -25,7 +25,8 @@ func (l *Loan) Add(p []byte) {
 
 func (l *Loan) borrow(c *cache, from *run, p []byte) {
 	if len(l.runs) == 0 || l.runs[len(l.runs)-1] != from {
-		l.cache, l.runs = c, append(l.runs, from)
+		l.cache = c
+		l.runs = append(l.runs, from)
 		c.retain(from)
 	}
 	l.Add(p)
@@ -73,7 +74,8 @@ func (s *Store) readPromptly(h Health, p []byte, off int64) bool {
 		if n < len(buf.B) || !src.shard.sound(b, block) {
 			return false
 		}
-		p, within = p[copy(p, b[within:h.geo.payload(block)]):], 0
+		p = p[copy(p, b[within:h.geo.payload(block)]):]
+		within = 0
 	}
 	return true
 }
@@ -90,10 +92,12 @@ func (s *Store) ReadAtHand(rec Record, p []byte, off int64) bool {
 		if payload := r.payload(block); payload != nil && h.usable(block).Has(shard) {
 			n = copy(p, payload[within:])
 		}
-		if s.cache.release(r); n == 0 {
+		s.cache.release(r)
+		if n == 0 {
 			return false
 		}
-		p, off = p[n:], off+int64(n)
+		p = p[n:]
+		off += int64(n)
 	}
 	return true
 }

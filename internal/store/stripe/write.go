@@ -159,7 +159,8 @@ func fillSlice(rec Record, g geometry, from, to int, queues []chan *buffer.Buffe
 		if queue == nil {
 			continue
 		}
-		if slice[i] = buffer.Get(lead + g.size(from, to)); from == 0 {
+		slice[i] = buffer.Get(lead + g.size(from, to))
+		if from == 0 {
 			rec.writeHeader(slice[i].B[:lead], i)
 		}
 	}

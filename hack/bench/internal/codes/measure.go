@@ -152,7 +152,8 @@ func newTrials() (trials []*trial, err error) {
 		for lost := range maxLost + 1 {
 			for _, f := range families {
 				for role, spec := range []coder.Spec{coder.Key: f.key, coder.Delta: f.delta} {
-					if spec.Data = k; lost > spec.Tolerance() {
+					spec.Data = k
+					if lost > spec.Tolerance() {
 						continue
 					}
 					t := &trial{operation: operation{f.name, k, lost}, role: coder.Role(role), times: 10}

@@ -52,7 +52,8 @@ func (s *spindle) wait(file *extent, off int64, n int) {
 	}
 	r := &request{file, off, int64(n), time.Now(), make(chan struct{})}
 	s.mu.Lock()
-	if s.queue = append(s.queue, r); !s.serving {
+	s.queue = append(s.queue, r)
+	if !s.serving {
 		s.serving = true
 		go s.serve()
 	}
@@ -102,7 +103,8 @@ func (s *spindle) next() (batch []*request, cost time.Duration) {
 		cost = seekTime
 	}
 	s.queue = slices.DeleteFunc(s.queue, func(o *request) bool { return o == r })
-	if s.head = r.file.start + r.off + r.n; r.off+r.n >= r.file.size {
+	s.head = r.file.start + r.off + r.n
+	if r.off+r.n >= r.file.size {
 		s.head = -s.head // at the end of the file, so also at the start of the next
 	}
 	return []*request{r}, cost + time.Duration(float64(r.n)/bytesPerSecond*float64(time.Second))

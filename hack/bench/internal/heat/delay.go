@@ -21,7 +21,10 @@ type mean struct {
 	count int
 }
 
-func (m *mean) add(d time.Duration)  { m.sum, m.count = m.sum+d, m.count+1 }
+func (m *mean) add(d time.Duration) {
+	m.sum += d
+	m.count++
+}
 func (m mean) milliseconds() float64 { return m.sum.Seconds() * 1000 / float64(m.count) }
 
 // delays are those of all reads, and of the ones whose data shard, or first copy, is on a lost disk.
@@ -47,7 +50,8 @@ func (r *tracedPool) readWithout(lost int, slice []int) (d delays) {
 		requests := make([]request, reads)
 		for i := range requests {
 			q := &requests[i]
-			q.file, q.off = slice[(first*reads+i)%len(slice)], rng.Int64N(fileSize/readSize)*readSize
+			q.file = slice[(first*reads+i)%len(slice)]
+			q.off = rng.Int64N(fileSize/readSize) * readSize
 			q.degraded = r.homeIsGone(q)
 		}
 		r.serve(requests)
@@ -55,7 +59,8 @@ func (r *tracedPool) readWithout(lost int, slice []int) (d delays) {
 			if !bytes.Equal(q.got[:], content(q.file)[q.off:][:readSize]) {
 				panic("a read gave wrong bytes")
 			}
-			if d.all.add(q.took); q.degraded {
+			d.all.add(q.took)
+			if q.degraded {
 				d.degraded.add(q.took)
 			}
 		}

@@ -79,7 +79,8 @@ func newPool(opts temperature.Options, policy string) *tracedPool {
 		}
 		return nil
 	})
-	if r.open(false); policy != "" {
+	r.open(false)
+	if policy != "" {
 		rig.Check(r.SetPolicy(meta.Root, 0, policy, 0))
 	}
 	for i := range files {

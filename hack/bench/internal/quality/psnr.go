@@ -120,7 +120,8 @@ func (s *subject) mainTrack() (track int, frames []damage.Frame) {
 	sizes := map[int]int{}
 	for _, f := range s.Delta {
 		for _, u := range f.Units {
-			if sizes[f.Track] += u.Len; sizes[f.Track] > sizes[track] {
+			sizes[f.Track] += u.Len
+			if sizes[f.Track] > sizes[track] {
 				track = f.Track
 			}
 		}
@@ -182,7 +183,8 @@ func (t *tally) add(s *subject, track int, shown []int64, frames, lose []damage.
 	}
 	brokenGOP := -1
 	for _, f := range frames {
-		if spoilt[f.Index] = f.GOP == brokenGOP; lost[f.Index].Reference {
+		spoilt[f.Index] = f.GOP == brokenGOP
+		if lost[f.Index].Reference {
 			brokenGOP = f.GOP
 		}
 	}
@@ -204,7 +206,8 @@ func (t *tally) add(s *subject, track int, shown []int64, frames, lose []damage.
 			return // An edit list hides its key frame, so there is nothing to freeze on.
 		}
 		e := original.MSE(restored)
-		t.frozen, t.restored = append(t.frozen, original.MSE(held)), append(t.restored, e)
+		t.frozen = append(t.frozen, original.MSE(held))
+		t.restored = append(t.restored, e)
 		if f.Reference {
 			t.referenced = append(t.referenced, e)
 		} else {
