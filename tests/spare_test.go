@@ -59,6 +59,10 @@ func TestSpareParityOnSeparateDisks(t *testing.T) {
 	}
 	fillTo(0.6)
 	wantLevel(3)
+	fillTo(0.7)
+	if s := r.status(); s.ExactThrough < 2 {
+		t.Errorf("a fast copy has lowered the level before its time: %s", s.Summary)
+	}
 	fillTo(0.75)
 	wantLevel(2)
 	fillTo(2)

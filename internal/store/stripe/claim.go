@@ -20,6 +20,7 @@ type Depth uint8
 // The depths.
 const (
 	Surplus Depth = iota
+	Margin
 	Workspace
 	Reserve
 )
@@ -109,7 +110,10 @@ func (s *Store) offers(claim Claim, all []placement.Candidate) []offer {
 	if claim.Depth == Surplus {
 		return []offer{surplus}
 	}
-	offers := []offer{{leaving(all, 1), claim.Overhead}, surplus, {all, claim.Overhead}}
+	offers := []offer{{leaving(all, 1), claim.Overhead}, surplus}
+	if claim.Depth >= Workspace {
+		offers = append(offers, offer{all, claim.Overhead})
+	}
 	if claim.Depth == Reserve {
 		everything := slices.Clone(all)
 		for i := range everything {

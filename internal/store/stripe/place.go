@@ -22,7 +22,7 @@ type Protection struct {
 	Copies bool
 	// Tier chooses the storage class on remote disks.
 	Tier disks.Tier
-	// Level asks for so many Reed-Solomon parity shards, as far as there is surplus room for them.
+	// Level asks for so many Reed-Solomon parity shards, as far as there is room for them short of the workspace.
 	Level int
 }
 
@@ -92,7 +92,7 @@ type site struct {
 // place finds the widest stripe that fits the claim.
 func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Disk, turn uint64) (site, error) {
 	for level := p.Level; level > p.Tolerance(); level-- {
-		if found, err := s.place(p.Raised(level), length, Claim{Depth: Surplus}, full, turn); err == nil {
+		if found, err := s.place(p.Raised(level), length, Claim{Depth: min(claim.Depth, Margin), Overhead: claim.Overhead}, full, turn); err == nil {
 			return found, nil
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
@@ -44,9 +45,26 @@ func (w *widener) step(ctx context.Context, j *Job, level int) (progress bool, e
 	return false, nil
 }
 
+// WidenOthers is for a writer who has run out of room. While parity is being given back, one disk or another is full for
+// a moment, and stripes of other tiers come out narrow. It widens some, and reports whether it did.
+func (j *Job) WidenOthers(ctx context.Context) (progress bool, err error) {
+	if !j.on() || j.diskMissing() {
+		return false, nil
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	o := j.outlook()
+	return j.widener.widenSome(ctx, &j.parts, func(s meta.Stripe, rooms diskRooms) (stripe.Claim, bool) {
+		if s.Code.Kind != coder.RS || s.Sparse() || s.Code.Parity != j.parts.Rules.Tolerance(s.Class) || s.Class.Tier == meta.Hot {
+			return stripe.Claim{}, false
+		}
+		return claimToWiden(&j.parts, s, o.widest(s.Code.Parity), rooms)
+	})
+}
+
 // claimToWiden returns the claim under which a stripe comes out as wide as there is room for, if that is a gain.
 func claimToWiden(parts *Parts, s meta.Stripe, widest int, rooms diskRooms) (claim stripe.Claim, gains bool) {
-	if s.Code.Data >= widest || parts.Store.Health(s.Record).Margin() < 0 {
+	if !s.Placed() || s.Code.Data >= widest || parts.Store.Health(s.Record).Margin() < 0 {
 		return claim, false
 	}
 	for data := widest; data > s.Code.Data; data-- {
