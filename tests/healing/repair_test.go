@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -88,7 +89,7 @@ func TestRepairTakesTheNearestToLossFirst(t *testing.T) {
 func TestRepairShowsProgressAndResumes(t *testing.T) {
 	w := newWard(t, 6)
 	w.Options.Memory = 4 << 20 // for many small stripes
-	w.fill(20 << 20)
+	w.fill(30 << 20)           // more of them than are repaired at once
 	total := len(w.stripes())
 	w.swapIn("/d1")
 	ctx, stop := context.WithCancel(context.Background())
@@ -98,6 +99,7 @@ func TestRepairShowsProgressAndResumes(t *testing.T) {
 		if work := w.Jobs.Progress.Work(); onShard(c, fakedisk.Create) && work[0].Done > 0 {
 			shown.Store(&work[0])
 			stop()
+			return syscall.ENOSPC // or those that are under way might be all the rest
 		}
 		return nil
 	})
