@@ -31,7 +31,7 @@ func (j *Journal) Replicate(members []*disks.Disk, quorum int) (behind []*disks.
 	j.logMu.Lock()
 	joining := j.log.absent(members)
 	j.log.joining = joining
-	sources, files := j.log.sources, j.log.allFiles()
+	sources, files := j.log.origins(), j.log.allFiles()
 	j.logMu.Unlock()
 
 	// The bulk is copied while commits go on; enlist then copies what they added.
@@ -88,10 +88,10 @@ func (l *replicatedLog) enlist() error {
 	started, failures := make([]*replica, len(joining)), make([]error, len(joining))
 	each(joining, func(i int, d *disks.Disk) {
 		b := findBallast(d)
-		_, err := catchUp(d, l.sources, files, false)
+		_, err := catchUp(d, l.origins(), files, false)
 		// A disk that the quorum can do without keeps its ballast until it is needed.
 		for errors.Is(err, syscall.ENOSPC) && len(l.replicas) < l.quorum && b.dropOne(l.segment.Size, l.priority) {
-			_, err = catchUp(d, l.sources, files, false)
+			_, err = catchUp(d, l.origins(), files, false)
 		}
 		if err == nil {
 			started[i] = startReplica(d, b, l.refused[d])
@@ -114,7 +114,7 @@ func (l *replicatedLog) enlist() error {
 
 // catchUp makes d hold files, durably, and no others. Unless thorough, a disk whose newest segment is whole is
 // trusted with the older ones. The newest is copied last, so that holds after a crash too.
-func catchUp(d *disks.Disk, sources []*disks.Disk, files []file, thorough bool) (copied bool, err error) {
+func catchUp(d *disks.Disk, sources origins, files []file, thorough bool) (copied bool, err error) {
 	entries, err := d.List(Dir)
 	if err != nil || len(files) == 0 {
 		return false, err
@@ -139,12 +139,15 @@ func catchUp(d *disks.Disk, sources []*disks.Disk, files []file, thorough bool) 
 	return copied, removeOthers(d, entries, files)
 }
 
-func copyFile(to *disks.Disk, sources []*disks.Disk, f file) error {
-	r := readFile(sources, f.ID)
+func copyFile(to *disks.Disk, sources origins, f file) error {
+	r := readFile(sources.disks, f.ID)
 	return to.Replace(f.ID.path(), func(w disks.Writer) error {
 		var buf []byte
 		for off := int64(0); off < f.Size; {
-			frame := r.frame(off)
+			frame := sources.kept(f.ID, off)
+			if frame == nil {
+				frame = r.frame(off)
+			}
 			if frame == nil {
 				return fmt.Errorf("no disk can read %s at offset %d", f.ID.path(), off)
 			}
@@ -203,7 +206,7 @@ func (j *Journal) scrubCopies() (mended int, err error) {
 		r.failed.Store(true)
 		l.prune()
 		<-r.stopped
-		_, failed := catchUp(r.disk, l.sources, l.allFiles(), true)
+		_, failed := catchUp(r.disk, l.origins(), l.allFiles(), true)
 		err = errors.Join(err, failed, l.enlist())
 		j.logMu.Unlock()
 	}

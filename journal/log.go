@@ -36,6 +36,7 @@ type replicatedLog struct {
 	// an epoch, so that a disk that was left out can be told from one that went its own way.
 	open      bool
 	owed      bool // the newest batch is on too few disks
+	scarce    []scarceFrame
 	retriedAt time.Time
 
 	priority priority // of the write under way
@@ -79,9 +80,14 @@ func (l *replicatedLog) tryAppend(t batch) (logged bool, err error) {
 	if held == 0 {
 		return false, err
 	}
+	l.owed = held < l.quorum && !l.open
+	if l.owed {
+		l.scarce = append(l.scarce, scarceFrame{l.segment, frame})
+	} else {
+		l.scarce = nil // whoever holds this frame has all before it
+	}
 	l.segment.Size += int64(len(frame))
 	l.totals, l.lastWrite = t.totals, l.segment
-	l.owed = held < l.quorum && !l.open
 	return true, l.makeGood()
 }
 
@@ -144,8 +150,11 @@ func (l *replicatedLog) roll(files []file, expected int64) error {
 	frame := newFrame(file{ID: next}, h.append)
 	l.open = true
 	prio := l.priority
-	if held, err := l.broadcast(func(r *replica) error { return r.begin(next, frame, expected, prio) }); held == 0 {
+	held, err := l.broadcast(func(r *replica) error { return r.begin(next, frame, expected, prio) })
+	if held == 0 {
 		return err
+	} else if held < l.quorum && !l.open {
+		l.scarce = append(l.scarce, scarceFrame{file{ID: next}, frame})
 	}
 	l.head, l.segment = h, file{next, int64(len(frame))}
 	if starts {

@@ -127,3 +127,31 @@ func TestSmallBatchesOfDeletesDoNotUseUpTheBallast(t *testing.T) {
 	}
 	r.remount()
 }
+
+// The batch, or the start of its segment, has reached one disk before the others were found full.
+func TestABatchOutlivesTheOnlyDiskThatHadRoomForIt(t *testing.T) {
+	t.Parallel()
+	for _, newSegment := range []bool{false, true} {
+		r := newFullRig(t)
+		r.mustAdd(100)
+		if newSegment {
+			r.remount()
+		}
+		r.Pool.DB.Drain()
+		r.Rack.SetHook(func(call fakedisk.Call) error {
+			if call.Disk != "/d2" && (call.Op == fakedisk.Write || call.Op == fakedisk.Create) {
+				return syscall.ENOSPC
+			}
+			return nil
+		})
+		r.addNoise(100)
+		if r.sync() {
+			t.Fatal("a commit to one disk was acknowledged")
+		}
+		r.Rack.Pull("/d2")
+		r.Pool.Members.Check()
+		r.Rack.SetHook(nil)
+		r.mustAdd(100)
+		r.remount()
+	}
+}
