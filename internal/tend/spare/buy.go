@@ -78,6 +78,10 @@ func (b *Buyer) step(ctx context.Context) (progress bool, err error) {
 	if !progress && err == nil {
 		progress, err = b.raise(ctx, drops)
 	}
+	if !progress && err == nil && a == raise {
+		// The pool has room, but not on every disk that a stripe needs.
+		progress, err = b.makeWay(ctx, widen, level+1)
+	}
 	if !progress && err == nil && j.drops.Load() == drops {
 		b.fruitless = j.stateOf(j.outlook())
 		b.winners.reset()
