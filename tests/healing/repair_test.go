@@ -35,27 +35,32 @@ func (w *ward) swapIn(path string) {
 
 func (w *ward) finishChange() { w.T.Helper(); w.Must(w.Jobs.Repair.FinishChange(context.Background())) }
 
+// Which disk gets which shard depends on the order in which stripes are written, so each disk dies in turn.
 func TestRepairReadsOnlyLiveData(t *testing.T) {
-	w := newWard(t, 6).fill(0)
-	const size = 200_000
-	for i := range 40 {
-		w.put(fmt.Sprint(i), pooltest.Noise(uint64(i), size))
-	}
-	w.Must(w.Pool.Commit())
-	for i := range 40 {
-		if i%8 != 0 {
-			w.Remove(fmt.Sprint(i))
-			delete(w.files, fmt.Sprint(i))
+	// One file of each stripe stays, within one of its four rows of blocks. That row is all that may be read, of the
+	// five disks that are left. To rebuild the stripe would take twelve blocks.
+	const stripes, filesEach, size = 4, 40, 20_000
+	const most = stripes * 5 << 16
+	for disk := range 6 {
+		w := newWard(t, 6).fill(0)
+		for i := range stripes * filesEach {
+			w.put(fmt.Sprint(i), pooltest.Noise(uint64(i), size))
 		}
+		w.Must(w.Pool.Commit())
+		for i := range stripes * filesEach {
+			if i%filesEach != 0 {
+				w.Remove(fmt.Sprint(i))
+				delete(w.files, fmt.Sprint(i))
+			}
+		}
+		w.swapIn(w.Options.Paths[disk])
+		calls := w.record()
+		w.finishChange()
+		if read := shardBytes(calls(), fakedisk.Read); read > most || w.weakest() != 3 {
+			t.Errorf("without disk %d, read %d bytes for %d that are live, to a margin of %d", disk+1, read, stripes*size, w.weakest())
+		}
+		w.wantWhole()
 	}
-	w.swapIn("/d1")
-	calls := w.record()
-	w.finishChange()
-	// A block on the dead disk takes three to rebuild, and files do not end with their blocks.
-	if read := shardBytes(calls(), fakedisk.Read); read > 3*5*size || w.weakest() != 3 {
-		t.Errorf("read %d bytes for %d that are live, to a margin of %d", read, 5*size, w.weakest())
-	}
-	w.wantWhole()
 }
 
 func TestRepairTakesTheNearestToLossFirst(t *testing.T) {
