@@ -24,7 +24,6 @@ type peers struct {
 	plan
 	systems []string
 	aged    bool
-	chart   string
 }
 
 func peersCommand() *cobra.Command {
@@ -37,7 +36,6 @@ func peersCommand() *cobra.Command {
 	p.addFlags(cmd, peersParts)
 	cmd.Flags().StringSliceVar(&p.systems, "systems", []string{"apprfs", "defaults", "btrfs", "mergerfs", "limit"}, "the columns; 128M is one more")
 	cmd.Flags().BoolVar(&p.aged, "aged", false, "first age each filesystem by random overwrites and deletes")
-	cmd.Flags().StringVar(&p.chart, "chart", "", "SVG `file` to draw the last build's ratios in")
 	return rig.Attach(cmd, rig.Rig{Rounds: 3}, p.run)
 }
 
@@ -52,7 +50,6 @@ func (p *peers) run(r *rig.Rig) error {
 	if r.Dir == "" {
 		places = []string{"/dev/shm", "/var/tmp"}
 	}
-	var bars []bar
 	for _, r.Dir = range places {
 		table, err := r.Compare(p.contenders(r.Builds))
 		if err != nil {
@@ -65,12 +62,8 @@ func (p *peers) run(r *rig.Rig) error {
 			columns = append(columns, atParity2(build))
 		}
 		printRatios("Speed on "+storage, table, columns, peersRatios)
-		bars = append(bars, barsOf(storage, table, columns[len(columns)-1], peersRatios)...)
 	}
-	if p.chart == "" {
-		return nil
-	}
-	return os.WriteFile(p.chart, []byte(draw(bars)), 0o644)
+	return nil
 }
 
 func storageOf(dir string) string {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"math"
 	"strings"
 
 	"github.com/apprfs/apprfs/hack/bench/internal/rig"
@@ -41,41 +40,4 @@ func printRatios(title string, t *rig.Table, columns []string, ratios []ratio) {
 		}
 	}
 	fmt.Println()
-}
-
-type bar struct {
-	label string
-	value float64
-}
-
-func barsOf(storage string, t *rig.Table, column string, ratios []ratio) (bars []bar) {
-	for _, r := range ratios {
-		if value := r.of(t, column); !math.IsNaN(value) {
-			bars = append(bars, bar{storage + ": " + r.what, value})
-		}
-	}
-	return bars
-}
-
-// draw makes an SVG chart, on a scale of doublings around 1.
-func draw(bars []bar) string {
-	const left, perDoubling, row, top = 340, 70, 20, 30
-	x := func(v float64) float64 { return left + perDoubling*(3+max(-3, min(3, math.Log2(v)))) }
-	var svg strings.Builder
-	height := top + row*len(bars) + 10
-	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="820" height="%d" font-family="sans-serif" font-size="12">`+"\n", height)
-	fmt.Fprintln(&svg, `<rect width="100%" height="100%" fill="white"/>`)
-	fmt.Fprintln(&svg, `<text x="8" y="18" font-weight="bold">Speed of apprfs</text>`)
-	for _, v := range []float64{0.125, 0.25, 0.5, 1, 2, 4, 8} {
-		fmt.Fprintf(&svg, `<path d="M%.0f 24V%d" stroke="#ddd"/><text x="%.0f" y="18" text-anchor="middle">%gx</text>`+"\n", x(v), height, x(v), v)
-	}
-	for i, b := range bars {
-		y, colour := top+row*i, "#2a7ab0"
-		if b.value < 1 {
-			colour = "#d9642c"
-		}
-		fmt.Fprintf(&svg, `<text x="8" y="%d">%s</text><rect x="%.0f" y="%d" width="%.0f" height="14" fill="%s"/><text x="775" y="%d">%.2f</text>`+"\n",
-			y+11, b.label, min(x(1), x(b.value)), y, max(1, math.Abs(x(b.value)-x(1))), colour, y+11, b.value)
-	}
-	return svg.String() + "</svg>\n"
 }

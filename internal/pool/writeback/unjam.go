@@ -165,32 +165,32 @@ func (c *Committer) unjam(full error) error {
 
 // commitRemovals commits those that are ripe ahead of the frozen batch, and reports whether there were any.
 func (c *Committer) commitRemovals() (found bool, err error) {
-	var todo, later []Removal
+	var due, later []Removal
 	err = c.parts.DB.View(func(tx *meta.Tx) error {
-		todo, later = ripe(tx, c.frozen.removals)
+		due, later = ripe(tx, c.frozen.removals)
 		return nil
 	})
-	if err != nil || len(todo) == 0 {
+	if err != nil || len(due) == 0 {
 		return false, err
 	}
-	defer func() { c.frozen.removals = append(later, todo...) }()
-	for len(todo) > 0 {
-		done, err := c.commitSomeRemovals(todo)
+	defer func() { c.frozen.removals = append(later, due...) }()
+	for len(due) > 0 {
+		done, err := c.commitSomeRemovals(due)
 		if err != nil {
 			return true, err
 		}
-		todo = todo[done:]
+		due = due[done:]
 		c.deleteGarbage()
 	}
 	return true, nil
 }
 
-func (c *Committer) commitSomeRemovals(todo []Removal) (done int, err error) {
+func (c *Committer) commitSomeRemovals(due []Removal) (done int, err error) {
 	var named, unnamed []stripe.Record
 	err = c.parts.DB.CommitAhead(func(tx *meta.Tx) error {
 		done, named, unnamed = 0, nil, nil
-		for work := 0; done < len(todo) && work < deleteStep; {
-			more, finished := todo[done].apply(tx)
+		for work := 0; done < len(due) && work < deleteStep; {
+			more, finished := due[done].apply(tx)
 			work += more
 			if finished {
 				done++

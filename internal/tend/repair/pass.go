@@ -57,41 +57,41 @@ type backlog struct {
 }
 
 func (j *Job) survey(ctx context.Context, state diskState) (backlog, error) {
-	todo := backlog{margins: map[int]bool{}}
+	due := backlog{margins: map[int]bool{}}
 	err := j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
 		if r := j.remedy(s, state); r.needed() {
-			todo.margins[r.margin] = true
-			todo.stripes++
-			todo.bytes += s.Live
+			due.margins[r.margin] = true
+			due.stripes++
+			due.bytes += s.Live
 		}
 		return nil
 	})
-	return todo, err
+	return due, err
 }
 
 // applyRemedies takes the stripes nearest to loss first, and returns how many still have a remedy. It goes round for
 // as long as those grow fewer, since on full disks one stripe's repair makes the room for the next.
 func (j *Job) applyRemedies(ctx context.Context, state diskState, taskName string) (left int64, err error) {
-	todo, err := j.survey(ctx, state)
-	if err != nil || todo.stripes == 0 {
+	due, err := j.survey(ctx, state)
+	if err != nil || due.stripes == 0 {
 		return 0, err
 	}
 	j.unannounced = j.unannounced || state.urgent
-	task := j.parts.Scheduler.Progress.Begin(taskName, 0, todo.bytes)
+	task := j.parts.Scheduler.Progress.Begin(taskName, 0, due.bytes)
 	defer task.End()
 	for {
-		for _, margin := range slices.Sorted(maps.Keys(todo.margins)) {
+		for _, margin := range slices.Sorted(maps.Keys(due.margins)) {
 			if err := j.repairMargin(ctx, state, margin, task); err != nil {
-				return todo.stripes, err
+				return due.stripes, err
 			}
 		}
 		if err := j.parts.Scheduler.Room.Reclaim(); err != nil {
-			return todo.stripes, err
+			return due.stripes, err
 		}
-		before := todo.stripes
-		todo, err = j.survey(ctx, state)
-		if err != nil || todo.stripes == 0 || todo.stripes >= before {
-			return todo.stripes, err
+		before := due.stripes
+		due, err = j.survey(ctx, state)
+		if err != nil || due.stripes == 0 || due.stripes >= before {
+			return due.stripes, err
 		}
 	}
 }
