@@ -13,10 +13,14 @@ import (
 
 // A batch holds every change up to one moment, so it cannot be committed while any of its data has no room. If it
 // also holds the deletes that would make that room, the pool is jammed. The way out is to commit those deletes
-// ahead of the batch, a few at a time, and to delete the shards that this frees.
+// ahead of the batch, a few at a time, and to delete the shards that this frees. The same goes for spare parity
+// that the batch gives back.
 
 // deleteStep bounds the names and extents that one early batch deletes, so that it fits in a piece of ballast.
 const deleteStep = 96
+
+// dropStep does so for the stripes that it takes parity from.
+const dropStep = 32
 
 // Removal is a name that a program has taken from a file. With no name, it is the reclaiming of an orphan.
 type Removal struct {
@@ -142,7 +146,7 @@ func dropName(tx *meta.Tx, n *meta.Inode, parent meta.Ino, name string) {
 	tx.PutInode(dir)
 }
 
-// unjam follows a commit that found no room, and tries it again if deletes can make some. The caller holds mu.
+// unjam follows a commit that found no room, and tries it again if deletes or spare parity can make some. The caller holds mu.
 func (c *Committer) unjam(full error) error {
 	c.parts.Store.RetestQuotas()
 	if c.DeletesWaiting() {
@@ -152,10 +156,14 @@ func (c *Committer) unjam(full error) error {
 			return err
 		}
 	}
-	if found, err := c.commitRemovals(); err != nil || !found {
+	removed, err := c.commitRemovals()
+	if err != nil {
+		return err
+	}
+	if dropped, err := c.commitDroppedParity(); err != nil || !dropped && !removed {
 		return cmp.Or(err, full)
 	}
-	err := c.commit()
+	err = c.commit()
 	if errors.Is(err, stripe.ErrFull) {
 		// The deletes have emptied too few stripes, and none can be compacted before this commit.
 		return c.Borrow(c.commit)
@@ -214,4 +222,51 @@ func (c *Committer) commitSomeRemovals(due []Removal) (done int, err error) {
 	c.frozen.freed = named
 	c.garbage.add(unnamed)
 	return done, nil
+}
+
+// commitDroppedParity commits, ahead of the frozen batch, the spare parity that it gives back, and reports whether
+// there was any.
+func (c *Committer) commitDroppedParity() (found bool, err error) {
+	for slices.ContainsFunc(c.frozen.freed, stripe.Record.IsDroppedParity) {
+		var dropped, rest []stripe.Record
+		err := c.parts.DB.CommitAhead(func(tx *meta.Tx) error {
+			dropped, rest = nil, nil
+			for _, rec := range c.frozen.freed {
+				if len(dropped) < dropStep && dropParity(tx, rec) {
+					dropped = append(dropped, rec)
+				} else {
+					rest = append(rest, rec)
+				}
+			}
+			if len(dropped) == 0 {
+				return errNoneDropped
+			}
+			tx.SetUnswept(true)
+			return nil
+		})
+		if errors.Is(err, errNoneDropped) {
+			break
+		} else if err != nil {
+			return found, err
+		}
+		found = true
+		c.wrote.Store(true)
+		c.frozen.freed = rest
+		c.garbage.add(dropped)
+		c.deleteGarbage()
+	}
+	return found, nil
+}
+
+var errNoneDropped = errors.New("no parity can be dropped ahead")
+
+// dropParity takes freed parity shards from the committed stripe, and reports whether it did. One that has been
+// repaired or coded anew since is left alone: that it can do without them was judged on other shards than its own.
+func dropParity(tx *meta.Tx, freed stripe.Record) bool {
+	s, exists := tx.Stripe(freed.ID)
+	if !freed.IsDroppedParity() || !exists || !s.Equal(freed) {
+		return false
+	}
+	tx.MoveStripe(freed.Kept())
+	return true
 }

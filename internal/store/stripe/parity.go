@@ -27,6 +27,16 @@ func (r Record) Beyond(kept Record) Record {
 	return r
 }
 
+// IsDroppedParity reports whether r is from Beyond, and stands for the last shards of a stripe that keeps the others.
+func (r Record) IsDroppedParity() bool { return r.kept > 0 && r.kept < len(r.Disks) }
+
+// Kept returns what is left of a stripe without the parity that r stands for.
+func (r Record) Kept() Record {
+	parity := r.kept - r.Code.Data
+	r.kept = 0
+	return r.WithParity(parity)
+}
+
 // AddParity writes one more parity shard of a Reed-Solomon stripe, and returns the record that names it too. No
 // earlier shard of that name may be waiting to be deleted.
 func (s *Store) AddParity(rec Record, tier disks.Tier, onto *disks.Disk) (Record, error) {

@@ -2,6 +2,8 @@ package spare
 
 import (
 	"context"
+	"errors"
+	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/disks"
@@ -28,7 +30,7 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 		return false, nil
 	}
 	// The room may be short only because deleted shards are still there.
-	if err := j.parts.Scheduler.Room.Reclaim(); err != nil {
+	if err := unlessFull(j.parts.Scheduler.Room.Reclaim()); err != nil {
 		return false, err
 	}
 	o, a, level := j.nextToFree()
@@ -53,6 +55,14 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 		err = j.parts.Scheduler.Room.Reclaim()
 	}
 	return progress, err
+}
+
+// unlessFull passes over a commit that found no room. Dropped shards are then committed ahead of it.
+func unlessFull(err error) error {
+	if errors.Is(err, syscall.ENOSPC) {
+		return nil
+	}
+	return err
 }
 
 func (j *Job) nextToFree() (o outlook, a action, level int) {
@@ -110,7 +120,7 @@ func (j *Job) health(rec stripe.Record) stripe.Health {
 // dropShards stops once so many bytes are freed.
 func (j *Job) dropShards(stripes []meta.Stripe, wanted int64) (freed int64, err error) {
 	room := j.parts.Scheduler.Room
-	if err := room.Begin(); err != nil {
+	if err := unlessFull(room.Begin()); err != nil {
 		return 0, err
 	}
 	// A disk that was put back from an old copy lacks shards that nobody has missed yet.

@@ -353,6 +353,41 @@ func TestANeighbourGetsTheSpareRoom(t *testing.T) {
 	l.wantExactWithout(1, rand.New(rand.NewPCG(4, 17)))
 }
 
+// The commit that gives parity back needs room itself, and so may the writes that it follows.
+func TestANeighbourThatTakesAllAtOnceGetsTheSpareRoom(t *testing.T) {
+	t.Parallel()
+	for name, waiting := range map[string]int{"changes to names": 0, "data": 300_000} {
+		t.Run(name, func(t *testing.T) {
+			l, rng := newLibrary(t, pool.On, equalDisks(6, 8<<20)...), rand.New(rand.NewPCG(7, 17))
+			l.fillTo(0.3)
+			l.Settle()
+			l.Write("waiting", Noise(1, waiting))
+			l.neighbourFills()
+			// Ordinary batches have a little ballast to use up.
+			for made := 0; l.sync(); made++ {
+				if made == 100 {
+					t.Fatal("commits go on succeeding on full disks")
+				}
+				for i := range 50 {
+					l.fits(l.TryWrite(fmt.Sprintf("%0100d", 50*made+i), nil))
+				}
+			}
+			moments := record(l.Rack, func() promise { return promise{} }, func() {
+				l.Must(l.Jobs.Spare.Settle(context.Background()))
+			})
+			if !l.sync() {
+				t.Fatal("spare parity has made no room")
+			}
+			for range 8 {
+				l.surviveCut(moments[rng.IntN(len(moments))].rack.Cut(rng), 1, false, rng)
+			}
+			l.files["waiting"] = Noise(1, waiting)
+			l.wantNoStrays()
+			l.wantExactWithout(1, rng)
+		})
+	}
+}
+
 func TestANeighbourOnOneDiskGetsRoomThere(t *testing.T) {
 	t.Parallel()
 	l := newLibrary(t, pool.On, equalDisks(6, 16<<20)...)
