@@ -31,6 +31,7 @@ type hardDisks struct {
 	systems, devices []string
 	erase            bool
 	film             string
+	filmFlags        []string
 
 	filmSize int64
 	// drives returns those of a trial.
@@ -50,6 +51,7 @@ func disksCommand() *cobra.Command {
 	cmd.Flags().StringArrayVar(&h.devices, "device", nil, "real block `device` in place of a simulated one; give six, and --erase")
 	cmd.Flags().BoolVar(&h.erase, "erase", false, "agree that everything on the devices is destroyed")
 	cmd.Flags().StringVar(&h.film, "film", "", "video `file` to write, settle and read as well, in a new pool with the default settings")
+	cmd.Flags().StringArrayVar(&h.filmFlags, "film-flag", nil, "`flag` of apprfs mount for that pool, such as --sketch=off; may be repeated")
 	return rig.Attach(cmd, rig.Rig{Dir: "/dev/shm", Rounds: 3}, h.run)
 }
 
@@ -98,7 +100,7 @@ func (h *hardDisks) run(r *rig.Rig) error {
 func (h *hardDisks) chooseDrives() error {
 	if len(h.devices) == 0 {
 		size := 4<<30 + h.size() + h.filmSize
-		expected := 1<<30 + h.size()*7/4 + h.filmSize*3/2 // with parity, and one disk's share again for its rebuild
+		expected := 1<<30 + h.size()*7/4 + h.filmSize*2 // with parity, and one disk's share again for its rebuild
 		h.drives = func(t *rig.Trial) drives { return simulatedDrives(t, size, expected) }
 		return nil
 	}
@@ -177,7 +179,7 @@ func (h *hardDisks) apprfs(t *rig.Trial, build rig.Build, filesystem string) {
 	for _, dir := range append(slices.Clone(a.Disks), a.State) {
 		t.Do(rig.Command("find", dir, "-mindepth", "1", "-delete"))
 	}
-	w.system = startApprfs(t, build)
+	w.system = startApprfs(t, build, h.filmFlags...)
 	h.copyFilm(w)
 }
 
