@@ -29,6 +29,7 @@ type dirWriter struct {
 	number   uint64
 	reserved bool
 	padded   int64 // where the zeros end
+	inPlace  bool  // what is written over them takes no more room
 }
 
 func (w *dirWriter) Write(p []byte) error {
@@ -72,6 +73,8 @@ func (w *dirWriter) pad() {
 	if w.syncs < logSyncs || w.off < w.padded {
 		return
 	}
+	var st unix.Statfs_t
+	w.inPlace = unix.Fstatfs(w.fd, &st) == nil && writesInPlace(&st)
 	w.bypassCache(false)
 	// Page by page, or the kernel would cache them as one, and write all of that for each change to it.
 	for w.padded = w.off; w.padded < w.off+min(logAhead, w.off/4); {

@@ -31,6 +31,9 @@ func TestBusyLogHoldsItsBytesAndThenOnlyZeros(t *testing.T) {
 		if err = errors.Join(err, unread); err != nil || !bytes.Equal(bytes.TrimRight(got, "\x00"), want) || len(got) > len(want)*3/2 {
 			t.Fatalf("after %d syncs of %d bytes, the file has %d (error: %v)", i+1, len(want), len(got), err)
 		}
+		if promised := disks.Allocated(w); promised > int64(len(got)-len(want)) {
+			t.Fatalf("%d bytes are said to take no room, but the file has only %d zeros", promised, len(got)-len(want))
+		}
 		padded = padded || len(got) > len(want)
 	}
 	err = errors.Join(w.Close(), b.Close())

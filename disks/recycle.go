@@ -49,10 +49,8 @@ func (d *dir) recycle(old, name string) (Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch uint32(st.Type) {
-	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
-	default:
-		return nil, errors.ErrUnsupported // btrfs and ZFS copy on write
+	if !writesInPlace(&st) {
+		return nil, errors.ErrUnsupported
 	}
 	if err := d.at("rename", old, func(top int) error { return unix.Renameat(top, old, top, name) }); err != nil {
 		return nil, err

@@ -36,3 +36,34 @@ func (w *dirWriter) Reserve(size int64) bool {
 	}
 	return w.reserved // others copy on write, or leave it to a server, and may find out only at the sync
 }
+
+// An allocator is a Writer whose file may have blocks beyond what has been written.
+type allocator interface {
+	Allocated() int64
+}
+
+// Allocated returns how many more bytes can be written to a file without taking any more room. It does no I/O.
+func Allocated(w Writer) int64 {
+	if a, can := w.(allocator); can {
+		return a.Allocated()
+	}
+	return 0
+}
+
+func (w *diskWriter) Allocated() int64 { return w.allocated.Load() }
+
+func (w *dirWriter) Allocated() int64 {
+	if !w.inPlace {
+		return 0
+	}
+	return max(0, w.padded-w.off)
+}
+
+// writesInPlace reports whether a filesystem needs no new blocks to write over old ones. btrfs and ZFS do.
+func writesInPlace(st *unix.Statfs_t) bool {
+	switch uint32(st.Type) {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
+		return true
+	}
+	return false
+}

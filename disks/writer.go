@@ -20,6 +20,8 @@ type diskWriter struct {
 	unsent int
 	// stale is set when the disk fails. The file is then closed, and stays so even if the disk recovers.
 	stale atomic.Bool
+	// allocated is the file's Allocated as of the last call.
+	allocated atomic.Int64
 }
 
 // Create is Backend.Create.
@@ -72,7 +74,9 @@ func (w *diskWriter) use(queue lane, op func() error) error {
 		if w.file == nil {
 			return ErrGone
 		}
-		return op()
+		err := op()
+		w.allocated.Store(Allocated(w.file))
+		return err
 	})
 }
 

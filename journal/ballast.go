@@ -1,8 +1,9 @@
 package journal
 
 import (
-	"crypto/rand"
+	cryptorand "crypto/rand"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"sync"
@@ -202,7 +203,9 @@ func (b *ballast) adjust(plan ballastPlan) {
 
 func (b *ballast) trim(plan ballastPlan) {
 	// A plan that swings about one size must not have the same piece written again and again.
-	tolerated := ballastPlan{2 * plan.deletes, plan.loan}.pieces()
+	// It swings by a whole segment with each new one, which is let be where that room is of no account.
+	swing := min(maxSegment, b.disk.Usage().Free/1024)
+	tolerated := ballastPlan{2*plan.deletes + swing, plan.loan}.pieces()
 	for _, p := range b.list() {
 		wanted := slices.ContainsFunc(tolerated, func(q piece) bool { return q.name == p.name && q.size >= p.size })
 		if !wanted && b.disk.Remove(p.name) == nil {
@@ -260,7 +263,9 @@ func (b *ballast) grow(p piece, leave int64) bool {
 
 // noise returns bytes that a compressing filesystem cannot store in less room.
 func noise(n int64) []byte {
+	var seed [32]byte
+	cryptorand.Read(seed[:])
 	b := make([]byte, n)
-	rand.Read(b)
+	_, _ = rand.NewChaCha8(seed).Read(b) // it cannot fail, and is much faster than the kernel's
 	return b
 }

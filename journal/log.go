@@ -14,6 +14,9 @@ import (
 // retryEvery paces attempts to bring back a copy that the quorum can do without.
 const retryEvery = 10 * time.Second
 
+// maxSegment is the size at which a segment ends on all but small disks.
+const maxSegment = 4 << 20
+
 var errNoDisk = errors.New("no disk can be written to")
 
 // replicatedLog is the journal as it lies on the disks. Journal.logMu guards it.
@@ -256,7 +259,7 @@ func (l *replicatedLog) close() {
 
 // segmentLimit keeps segments small against the disks, since catching up copies them whole.
 func (l *replicatedLog) segmentLimit() int64 {
-	limit := int64(4 << 20)
+	limit := int64(maxSegment)
 	for _, r := range l.replicas {
 		limit = min(limit, max(r.capacity/128, 32<<10))
 	}

@@ -20,7 +20,7 @@ type replica struct {
 	ballast  *ballast
 	// failed ends the replica, and full says that it was for lack of room.
 	failed, full atomic.Bool
-	// ample says that the disk had plenty of room at the last write.
+	// ample says that the disk had plenty of room when a write last needed any.
 	ample atomic.Bool
 	// prepaid is how much more the segment can take in blocks that were ballast.
 	prepaid atomic.Int64
@@ -123,7 +123,10 @@ func (r *replica) startSegment(id fileID, head []byte, size int64, ofBallast boo
 // write syncs each frame before the next is begun, so only the last frame of a copy can be torn.
 func (r *replica) write(frame []byte, prio priority) error {
 	size, prepaid := int64(len(frame)), r.prepaid.Load()
-	r.ample.Store(r.disk.Usage().Free >= size+ampleRoom)
+	// Most frames of a busy log take no new room, and to measure the disk costs as much as to write one.
+	if !r.ample.Load() || disks.Allocated(r.segment) < size {
+		r.ample.Store(r.disk.Usage().Free >= size+ampleRoom)
+	}
 	if prepaid < size && !r.ample.Load() {
 		r.spent = append(r.spent, r.ballast.makeRoom(room{bytes: size - prepaid}, prio)...)
 	}
