@@ -91,6 +91,7 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 	s.Add(j.spareLane, schedule.Writes, j.Spare)
 	s.Add(j.repairLane, schedule.Reads, j.inventory)
 	s.Add(j.repairLane, schedule.Writes, j.Repair)
+	s.Add(j.repairLane, schedule.Writes, scrub.NewUrgent(j.scrub, p.Members.FailingDrives))
 	s.Add(j.repairLane, schedule.Writes, j.scrub)
 	s.Add(j.heatLane, schedule.Writes, j.Temperature)
 	s.Add(j.moveLane, schedule.Writes, j.Retier)

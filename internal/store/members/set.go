@@ -47,6 +47,8 @@ type Set struct {
 	mu      sync.Mutex
 	members []meta.Member
 	seats   map[disks.ID]*seat
+	// failingDrives is replaced and never changed, since the store shares it.
+	failingDrives map[disks.ID]bool
 }
 
 // seat is where a member is, or is expected.
@@ -195,7 +197,7 @@ func notAMember(path string) error {
 // publish tells the store which disks it has.
 func (s *Set) publish() {
 	s.mu.Lock()
-	roster := stripe.Roster{All: map[disks.ID]*disks.Disk{}}
+	roster := stripe.Roster{All: map[disks.ID]*disks.Disk{}, Failing: s.failingDrives}
 	natural := naturalDomains(s.seated())
 	for _, m := range s.sorted() {
 		d := s.seats[m.ID].disk

@@ -99,6 +99,7 @@ func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Dis
 	all := s.candidates()
 	fewest := p.fewest(len(all))
 	all = slices.DeleteFunc(all, func(c placement.Candidate) bool { return slices.Contains(full, c.Disk) })
+	all = s.withoutFailing(all, p, length, fewest)
 	offers := s.offers(claim, all)
 	if found, ok := s.placeInLayout(p, length, offers[0].among, turn); ok {
 		return found, nil

@@ -23,6 +23,9 @@ func (s *Store) Spares(rec Record, depth Depth) (spares []*disks.Disk) {
 	free := slices.DeleteFunc(withRoom(all, rec.ShardSize()), func(c placement.Candidate) bool {
 		return slices.Contains(rec.Disks, c.Disk.ID)
 	})
+	if depth == Surplus { // the work can wait, so it is no reason to write to a failing drive
+		free = slices.DeleteFunc(free, s.onFailingDrive)
+	}
 	held := map[string]int{}
 	for _, id := range rec.Disks {
 		if d := s.roster.Load().All[id]; d.Writable() {
@@ -36,7 +39,7 @@ func (s *Store) Spares(rec Record, depth Depth) (spares []*disks.Disk) {
 		spares = append(spares, best.Disk)
 		free = slices.DeleteFunc(free, func(c placement.Candidate) bool { return c == best })
 	}
-	return spares
+	return s.failingLast(spares)
 }
 
 // Rebuild writes shard i onto targets[i] for each that has one, and returns the record that names them there.

@@ -23,6 +23,8 @@ type Roster struct {
 	All map[disks.ID]*disks.Disk
 	// Slots holds the disks that take new shards, by their position in the layout; nil where there is none.
 	Slots []*disks.Disk
+	// Failing holds the disks that still work, but whose drives say that they soon will not.
+	Failing map[disks.ID]bool
 }
 
 // Options configure a Store.
