@@ -12,8 +12,8 @@ import (
 	"github.com/zeebo/xxh3"
 )
 
-// Format is the version of the disk format that this program writes.
-const Format = 1
+// Format is the newest version of the disk format. New pools get it, and older ones keep theirs until they are upgraded.
+const Format = 2
 
 // The label is kept twice, so that one bad sector does not orphan a disk.
 var labelNames = []string{"apprfs.label", "apprfs.label.copy"}
@@ -84,6 +84,8 @@ func (d *Disk) ReadLabel() (label Label, sound bool, err error) {
 			return Label{}, false, err
 		case err == nil && good > 0 && (found.Pool != label.Pool || found.Disk != label.Disk):
 			return Label{}, false, ErrBadLabel
+		case err == nil && good > 0 && found.Format != label.Format:
+			label.Format = max(label.Format, found.Format) // an upgrade was cut short between the copies
 		case err == nil:
 			label = found
 			good++

@@ -26,7 +26,7 @@ func FuzzLabel(f *testing.F) {
 			encoded, err := l.encode()
 			again, unparsed := parseLabel(encoded)
 			// The pool's id becomes the name of a directory.
-			if err != nil || unparsed != nil || !reflect.DeepEqual(l, again) || l.Format != Format || filepath.Base(string(l.Pool)) != string(l.Pool) {
+			if err != nil || unparsed != nil || !reflect.DeepEqual(l, again) || l.Format < 1 || l.Format > Format || filepath.Base(string(l.Pool)) != string(l.Pool) {
 				t.Fatalf("%q gives %+v, and then %+v (%v, %v)", b, l, again, err, unparsed)
 			}
 		}
@@ -34,7 +34,7 @@ func FuzzLabel(f *testing.F) {
 }
 
 func TestNewerLabelMayHaveOtherFields(t *testing.T) {
-	for _, line := range []string{`{"format":2,"pool":7,"disk":"wide"}`, `{"format":1,"features":["x"],"disk":4294967296}`} {
+	for _, line := range []string{`{"format":3,"pool":7,"disk":"wide"}`, `{"format":1,"features":["x"],"disk":4294967296}`} {
 		if _, err := parseLabel(fmt.Appendf(nil, "%s\n%016x\n", line, xxh3.HashString(line))); !errors.Is(err, ErrNewerFormat) {
 			t.Errorf("%s: %v", line, err)
 		}

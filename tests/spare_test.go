@@ -39,7 +39,7 @@ func TestSpareParityOnSeparateDisks(t *testing.T) {
 		t.Helper()
 		r.settle()
 		s := r.status()
-		if s.ExactThrough != level || s.State != control.Healthy || s.Format != 1 || (s.SpareBytes > 0) != (level > 1) {
+		if s.ExactThrough != level || s.State != control.Healthy || s.Format != 2 || (s.SpareBytes > 0) != (level > 1) {
 			t.Fatalf("with %d films, and %d spare bytes: %s %s", films, s.SpareBytes, s.Summary, s.Protection)
 		} else if text := run(t, binary, "status", r.mnt); !strings.Contains(text, fmt.Sprint("exact through ", level)) {
 			t.Fatalf("status says: %s", text)

@@ -24,7 +24,7 @@ import (
 type poolFlags struct {
 	set                         *pflag.FlagSet
 	stateDir, code, layout      string
-	spareParity                 string
+	spareParity, placement      string
 	parity, deltaParity, groups int
 	force                       bool
 	domains                     []string
@@ -36,6 +36,7 @@ func (f *poolFlags) register(set *pflag.FlagSet) {
 	set.IntVar(&f.parity, "parity", 0, "lost disks that all but non-key video frames survive (default 3 from six disks, 2 from four, 1 from two)")
 	set.IntVar(&f.deltaParity, "delta-parity", 0, "lost disks that non-key video frames survive at the least (default 1)")
 	set.StringVar(&f.spareParity, "spare-parity", "auto", "`auto|on|off`: spend free room on more delta parity; auto decides once, for a new pool")
+	set.StringVar(&f.placement, "video-placement", "auto", "`auto|home|striped`: keep each video on one disk, or across all; auto decides once, for a new pool")
 	set.StringVar(&f.code, "code", "", "erasure `code`: rs, lrc, star or tip (default rs)")
 	set.StringVar(&f.layout, "layout", "", "`layout`: spread, even or uneven (default spread)")
 	set.IntVar(&f.groups, "groups", 0, "number of groups in an even or uneven layout")
@@ -68,7 +69,7 @@ func (f *poolFlags) options(paths []string, log logrus.FieldLogger) (opts pool.O
 		opts.Wish.Layout = new(coder.Layout)
 		err = errors.Join(err, opts.Wish.Layout.UnmarshalText([]byte(f.layout)))
 	}
-	if err := errors.Join(err, opts.SpareParity.Parse(f.spareParity)); err != nil {
+	if err := errors.Join(err, opts.ParseSpareParity(f.spareParity), opts.ParsePlacement(f.placement)); err != nil {
 		return opts, usageError{err}
 	}
 	if opts.Paths, err = resolveAll(paths); err != nil {

@@ -21,7 +21,7 @@ func assemble(p *Pool, config meta.Config, orphans []meta.Ino, blindPlacement bo
 		Log: p.Log, Flawed: p.Disks.DisksChanged, Blind: blindPlacement,
 	})
 	p.Rules = tiering.NewRules(config.Scheme())
-	p.Rules.SetSpareParity(config.SpareParity != nil && *config.SpareParity && allowsSpareParity(config.Scheme()))
+	p.Rules.SetFeatures(config)
 	p.Queue = tiering.NewQueue(p.Rules)
 	p.Losses = &content.Losses{}
 	p.Pages = &content.PageCache{}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"reflect"
 	"slices"
 	"syscall"
 	"time"
@@ -58,16 +59,20 @@ func (o opener) create() error {
 	} else if o.opts.Create == Never || o.opts.ReadOnly {
 		return errors.New("none of the disks holds a pool; mount their filesystems, or make a pool with: apprfs init")
 	}
-	scheme := o.opts.Wish.over(coder.DefaultScheme(len(o.opts.Paths)))
-	if err := scheme.Check(len(o.opts.Paths)); err != nil {
+	config := meta.Config{Seed: rand.Uint64(), Scrubbed: time.Now().UTC()}
+	if o.opts.Format > meta.Format1 {
+		config.Format = o.opts.Format
+	}
+	config.SetScheme(o.opts.Wish.over(coder.DefaultScheme(len(o.opts.Paths))))
+	if err := config.Scheme().Check(len(o.opts.Paths)); err != nil {
 		return err
-	} else if err := o.opts.SpareParity.check(scheme); err != nil {
+	} else if err := o.opts.check(config); err != nil {
 		return err
 	} else if err := o.checkRemembered(); err != nil {
 		return err
 	}
 	o.pool.Created = true
-	all, err := o.found.Label()
+	all, err := o.found.Label(config.Version())
 	if err != nil {
 		return err
 	}
@@ -79,9 +84,9 @@ func (o opener) create() error {
 	if err != nil {
 		return err
 	}
-	config := meta.Config{Seed: rand.Uint64(), Members: all, Scrubbed: time.Now().UTC()}
-	config.SetScheme(scheme)
-	config.SpareParity = o.opts.SpareParity.decide(nil, scheme, o.found.Disks())
+	config.Members = all
+	o.opts.grant(&config)
+	o.opts.decide(&config, areSeparate(o.found.Disks()))
 	t := meta.Now()
 	o.pool.DB, err = meta.Create(j, config, meta.Inode{
 		Mode: syscall.S_IFDIR | 0o755, Links: 2, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()),
@@ -188,7 +193,7 @@ func (o opener) decideReadOnly() {
 func (o opener) startWriting() error {
 	p := o.pool
 	p.Commits.SetWritable(true)
-	if err := o.changeScheme(); err != nil {
+	if err := o.reconfigure(); err != nil {
 		return err
 	} else if err := p.Members.StartWriting(); err != nil {
 		return err
@@ -212,31 +217,31 @@ func (o opener) startWriting() error {
 	return nil
 }
 
-// changeScheme grants the owner's wishes. Background jobs bring the stripes into line.
-func (o opener) changeScheme() error {
+// reconfigure grants the owner's wishes. Background jobs bring the stripes into line.
+func (o opener) reconfigure() error {
 	p := o.pool
 	stored, err := meta.Read(p.DB, (*meta.Tx).Config)
 	if err != nil {
 		return err
 	}
-	wished, spareParity := o.opts.Wish.over(p.Scheme()), stored.SpareParity
-	if err := o.opts.SpareParity.check(wished); err != nil {
-		return err
-	} else if o.opts.SpareParity == On || o.opts.SpareParity == Off {
-		spareParity = o.opts.SpareParity.decide(spareParity, wished, nil)
+	wished := stored
+	wished.SetScheme(o.opts.Wish.over(p.Scheme()))
+	if p.Members.Format() > wished.Version() {
+		// Some label shows that an upgrade was cut short. The others follow before the journal is written to.
+		wished = upgraded(wished, p.hasSeparateDisks())
 	}
-	if wished == p.Scheme() && spareParity == stored.SpareParity {
+	if err := o.opts.check(wished); err != nil {
+		return err
+	}
+	o.opts.grant(&wished)
+	if reflect.DeepEqual(wished, stored) {
 		return nil
-	} else if err := wished.Check(len(p.Members.Active())); err != nil && wished != p.Scheme() {
+	} else if err := wished.Scheme().Check(len(p.Members.Active())); err != nil && wished.Scheme() != p.Scheme() {
 		return err
 	}
-	p.Rules.SetScheme(wished)
-	p.Rules.SetSpareParity(spareParity != nil && *spareParity && allowsSpareParity(wished))
+	p.Rules.SetScheme(wished.Scheme())
 	return p.DB.Update(func(tx *meta.Tx) error {
-		config := tx.Config()
-		config.SetScheme(wished)
-		config.SpareParity = spareParity
-		tx.SetConfig(config)
+		p.Queue.Configure(tx, wished)
 		return nil
 	})
 }

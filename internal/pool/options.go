@@ -9,6 +9,7 @@ import (
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/members"
+	"github.com/apprfs/apprfs/internal/store/meta"
 )
 
 // Creation says whether Open may make a new pool.
@@ -27,8 +28,7 @@ type Options struct {
 	Paths  []string
 	Create Creation
 	Wish   Wish
-	// SpareParity says whether free room is spent on parity.
-	SpareParity Switch
+	Settings
 	// Domains names the failure domains of disks, to be stored in the pool.
 	Domains []members.Domain
 	// StateRoot holds one state directory for each pool. With "" the index is kept in memory.
@@ -47,12 +47,15 @@ type Options struct {
 	Open           disks.Opener
 	Deadline       time.Duration
 	BlindPlacement bool
+	// Format is that of a new pool.
+	Format meta.Format
 	// Manual leaves commits and reclaiming to the caller.
 	Manual bool
 }
 
 func (o *Options) fillDefaults() {
 	o.Memory, o.Deadline = cmp.Or(o.Memory, DefaultMemory), cmp.Or(o.Deadline, disks.DefaultDeadline)
+	o.Format = cmp.Or(o.Format, disks.Format)
 	if o.Open == nil {
 		o.Open = disks.OpenAny
 	}

@@ -141,6 +141,12 @@ func (j *Jobs) ServeVideos(host ffmpeg.Host) {
 	j.videoLane.Wake()
 }
 
+// Upgrade is Pool.Upgrade, after which the jobs take up the settings that it has decided.
+func (j *Jobs) Upgrade() (pool.Upgrade, error) {
+	defer j.spareLane.Wake()
+	return j.pool.Upgrade()
+}
+
 // Scrub verifies all data, parity and metadata now, and mends what it can.
 func (j *Jobs) Scrub(ctx context.Context) (report scrub.Report, err error) {
 	ctx, done := j.Hurry(ctx)

@@ -109,6 +109,7 @@ func (s *Server) Serve(d Daemon) {
 	handle(mux, settleRoute, func(ctx context.Context, _ none) (none, error) { return none{}, d.Jobs.Settle(ctx) })
 	handle(mux, scrubRoute, func(ctx context.Context, _ none) (scrub.Report, error) { return d.Jobs.Scrub(ctx) })
 	handle(mux, damagedRoute, d.damaged)
+	handle(mux, upgradeRoute, d.upgrade)
 	handle(mux, diskRoute, func(ctx context.Context, c DiskChange) (none, error) { return none{}, d.changeDisks(ctx, c) })
 	handle(mux, unmountRoute, func(context.Context, none) (none, error) { return none{}, d.Unmount() })
 	handle(mux, alertRoute, func(ctx context.Context, _ none) (none, error) { return none{}, d.TestAlert(ctx) })

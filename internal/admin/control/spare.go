@@ -47,8 +47,8 @@ func (s *Status) noteSpare(p *pool.Pool, job *spare.Job) (kept bool) {
 	if known && s.ExactThrough >= 0 {
 		s.describeProtection(report)
 	}
-	if config, err := meta.Read(p.DB, (*meta.Tx).Config); err == nil && config.SpareParity == nil && p.WouldGainFromSpareParity() {
-		s.Suggestion = "Mount once with --spare-parity on, and free room will keep videos exact through more dead disks."
+	if upgrade, err := p.PlanUpgrade(); err == nil {
+		s.Suggestion = suggestUpgrade(upgrade)
 	}
 	return report.Kept
 }

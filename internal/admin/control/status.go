@@ -5,7 +5,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -152,7 +151,7 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 	}
 	scheme, space := p.Scheme(), p.Available()
 	s := Status{
-		ReadOnly: p.ReadOnly, Pool: string(p.ID), Format: disks.Format, Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
+		ReadOnly: p.ReadOnly, Pool: string(p.ID), Format: int(p.DB.Format()), Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
 		Groups: scheme.Groups, Parity: scheme.Parity, DeltaParity: scheme.DeltaParity,
 		TotalBytes: space.Total, FreeBytes: space.Free, Work: t.Progress.Work(), Warnings: p.Members.Warnings(),
 		VideoStatus: videoStatusOf(p, t), HeatStatus: heatStatusOf(p, t),

@@ -44,7 +44,7 @@ func (s *Set) enrol(at *probe, slot int, edit func(all []meta.Member, added *met
 func (s *Set) label(at *probe, id disks.ID, unsaved error) error {
 	err := unsaved
 	if err == nil {
-		err = at.brand(s.pool, id)
+		err = at.brand(s.pool, id, s.Format())
 	}
 	if err != nil {
 		s.mu.Lock()

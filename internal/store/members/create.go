@@ -27,7 +27,7 @@ func (f *Found) CheckBlank() error {
 }
 
 // Label makes the blank paths the disks of a new pool, and returns its members.
-func (f *Found) Label() (all []meta.Member, err error) {
+func (f *Found) Label(format meta.Format) (all []meta.Member, err error) {
 	id := make([]byte, 16)
 	rand.Read(id)
 	f.Pool = disks.PoolID(hex.EncodeToString(id))
@@ -54,7 +54,7 @@ func (f *Found) Label() (all []meta.Member, err error) {
 	}
 	for slot, s := range f.paths {
 		all = append(all, newMember(all, slot, s))
-		if err := s.brand(f.Pool, all[slot].ID); err != nil {
+		if err := s.brand(f.Pool, all[slot].ID, format); err != nil {
 			return nil, err
 		}
 	}
@@ -79,8 +79,8 @@ func newMember(others []meta.Member, slot int, at *probe) meta.Member {
 	}
 }
 
-func (s *probe) brand(pool disks.PoolID, id disks.ID) error {
-	s.label, s.disk.ID = disks.Label{Format: disks.Format, Pool: pool, Disk: id}, id
+func (s *probe) brand(pool disks.PoolID, id disks.ID, format meta.Format) error {
+	s.label, s.disk.ID = disks.Label{Format: int(format), Pool: pool, Disk: id}, id
 	s.err, s.sound = nil, true
 	if err := s.disk.WriteLabel(s.label); err != nil {
 		return fmt.Errorf("labelling %s: %w", s.path, err)

@@ -45,6 +45,7 @@ type Set struct {
 	deposed atomic.Pointer[error]
 
 	mu      sync.Mutex
+	format  meta.Format
 	members []meta.Member
 	seats   map[disks.ID]*seat
 	// failingDrives is replaced and never changed, since the store shares it.
@@ -60,6 +61,8 @@ type seat struct {
 	// A disk that relapses soon after its return has, for the repair delay, been away since wasAway.
 	wasAway, returned time.Time
 	relabel           bool
+	// format is that of its label.
+	format meta.Format
 	// unlabelled says that the journal names this new member, but labelling its disk failed.
 	unlabelled bool
 	// enrolling is set from when the journal names a new member until it has a label.
@@ -87,7 +90,9 @@ func (st *seat) noteFailure() {
 func Match(f *Found, db *meta.DB, store *stripe.Store, host Host) (*Set, error) {
 	s := &Set{opts: f.opts, pool: f.Pool, db: db, store: store, host: host, seats: map[disks.ID]*seat{}}
 	err := db.View(func(tx *meta.Tx) error {
-		s.members = tx.Config().Members
+		config := tx.Config()
+		s.members = config.Members
+		s.format = config.Version()
 		return nil
 	})
 	if err != nil {
@@ -120,7 +125,8 @@ func Match(f *Found, db *meta.DB, store *stripe.Store, host Host) (*Set, error) 
 // seat puts a labelled disk in its member's place.
 func (s *Set) seat(at *probe) {
 	s.mu.Lock()
-	taken := &seat{path: at.path, disk: at.disk, relabel: !at.sound}
+	taken := &seat{path: at.path, disk: at.disk, relabel: !at.sound, format: meta.Format(at.label.Format)}
+	s.format = max(s.format, taken.format)
 	if before := s.seats[at.disk.ID]; before.disk != nil {
 		taken.wasAway = before.since
 		taken.returned = time.Now()

@@ -55,7 +55,7 @@ func (s *Set) replicate() error {
 	var holders []*disks.Disk
 	visited, draining := false, 0
 	for _, m := range s.All() {
-		if m.Disk.Readable() && m.Role != meta.Retired {
+		if m.Disk.Readable() && m.Role != meta.Retired && s.catchUpLabel(m) {
 			holders = append(holders, m.Disk)
 			if m.Role != meta.Active {
 				draining++
@@ -144,7 +144,7 @@ func (s *Set) mendLabels() (mended int) {
 		due := st.relabel && m.Disk.Writable()
 		st.relabel = false
 		s.mu.Unlock()
-		if due && m.Disk.WriteLabel(disks.Label{Format: disks.Format, Pool: s.pool, Disk: m.ID}) == nil {
+		if due && s.writeLabel(m, s.Format()) == nil {
 			s.opts.Log.WithField("event", "corruption").WithField("disk", m.Path).Warn("repaired a damaged label")
 			mended++
 		}

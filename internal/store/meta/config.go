@@ -10,15 +10,27 @@ import (
 	"github.com/apprfs/apprfs/internal/wire"
 )
 
+// Format is a version of the disk format.
+type Format int
+
+// Format2 adds home disks and the trash.
+const (
+	Format1 Format = 1
+	Format2 Format = 2
+)
+
 // Config is what a pool stores about itself.
 type Config struct {
+	// Format is absent in format 1; see Version.
+	Format      Format       `json:"format,omitempty"`
 	Code        coder.Kind   `json:"code"`
 	Layout      coder.Layout `json:"layout"`
 	Groups      int          `json:"groups,omitempty"`
 	Parity      int          `json:"parity"`
 	DeltaParity int          `json:"delta_parity"`
-	// SpareParity is absent until it has been decided.
+	// SpareParity and Homes, which keeps each video on one disk, are absent until they have been decided.
 	SpareParity *bool `json:"spare_parity,omitempty"`
+	Homes       *bool `json:"homes,omitempty"`
 	// Seed keys the hash of names.
 	Seed    uint64   `json:"seed"`
 	Members []Member `json:"members"`
@@ -56,6 +68,9 @@ type Member struct {
 	Rebuilding bool `json:"rebuilding,omitempty"`
 }
 
+// Version returns the pool's format.
+func (c Config) Version() Format { return max(Format1, c.Format) }
+
 // Scheme returns the pool's code, layout and parities.
 func (c Config) Scheme() coder.Scheme {
 	return coder.Scheme{Kind: c.Code, Layout: c.Layout, Groups: c.Groups, Parity: c.Parity, DeltaParity: c.DeltaParity}
@@ -81,7 +96,11 @@ func (tx *Tx) SetConfig(c Config) {
 		tx.kv.Corrupt("configuration: " + err.Error())
 	}
 	tx.kv.Put(configKey, b)
+	tx.OnSuccess(func() { tx.db.format.Store(int32(c.Version())) })
 }
+
+// Format returns the pool's. No record of a later one may be written.
+func (db *DB) Format() Format { return Format(db.format.Load()) }
 
 // Counters sum up the pool.
 type Counters struct {

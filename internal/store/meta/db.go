@@ -47,6 +47,7 @@ type DB struct {
 	*journal.Journal
 	seed       uint64
 	nextStripe atomic.Uint64
+	format     atomic.Int32
 	// freed is the stripes freed since the last Freeze. It is part of the batch, so only updates touch it.
 	freed   []stripe.Record
 	watcher atomic.Pointer[func(old, next Stripe)]
@@ -56,7 +57,9 @@ type DB struct {
 func Open(j *journal.Journal) (*DB, error) {
 	db := &DB{Journal: j}
 	return db, db.View(func(tx *Tx) error {
-		db.seed = tx.Config().Seed
+		config := tx.Config()
+		db.seed = config.Seed
+		db.format.Store(int32(config.Version()))
 		db.nextStripe.Store(uint64(tx.Counters().NextStripe))
 		return nil
 	})
@@ -111,6 +114,7 @@ func (db *DB) Freeze(last func(*Tx) error) (freed []stripe.Record, err error) {
 // are not reported, since those changes may still use them.
 func (db *DB) CommitAhead(fn func(*Tx) error) error {
 	scratch := &DB{Journal: db.Journal, seed: db.seed}
+	scratch.format.Store(db.format.Load())
 	return db.Journal.CommitAhead(func(kv *journal.Tx) error { return scratch.change(kv, fn) })
 }
 

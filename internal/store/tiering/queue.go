@@ -52,6 +52,9 @@ func (q *Queue) reapply(tx *meta.Tx, n *meta.Inode) {
 // Resume takes up what the last mount left undone. If the pool's parities have changed since, so may the strongest
 // of a file's policies; and an older release may have let a policy reach too far.
 func (q *Queue) Resume(tx *meta.Tx) {
+	if _, walking := tx.NextWalk(); walking {
+		q.busy.Store(true)
+	}
 	if !tx.HasPolicies() {
 		return
 	}

@@ -40,13 +40,17 @@ type Need struct {
 
 // Rules apply one pool's scheme. They need no lock.
 type Rules struct {
-	scheme      coder.Scheme
-	spareParity bool
-	deltaLevel  atomic.Int32
+	scheme     coder.Scheme
+	features   atomic.Pointer[features]
+	deltaLevel atomic.Int32
 }
 
 // NewRules returns the rules of a pool with that scheme.
-func NewRules(scheme coder.Scheme) *Rules { return &Rules{scheme: scheme} }
+func NewRules(scheme coder.Scheme) *Rules {
+	r := &Rules{scheme: scheme}
+	r.features.Store(&features{})
+	return r
+}
 
 // SetScheme may only be called while the pool is being opened.
 func (r *Rules) SetScheme(scheme coder.Scheme) { r.scheme = scheme }

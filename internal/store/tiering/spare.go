@@ -9,19 +9,13 @@ import (
 // With spare parity, a delta stripe's tolerance is a floor, and free room buys it more, up to the pool's parity. The
 // number of parity shards that it has is its level. Package spare decides on levels.
 
-// SetSpareParity may only be called while the pool is being opened.
-func (r *Rules) SetSpareParity(on bool) { r.spareParity = on }
-
-// HasSpareParity reports whether the pool spends free room on parity.
-func (r *Rules) HasSpareParity() bool { return r.spareParity }
-
 // SetDeltaLevel says what new delta stripes should get.
 func (r *Rules) SetDeltaLevel(level int) { r.deltaLevel.Store(int32(level)) }
 
 // takesSpare leaves out what an owner has put below the pool's floor, since that was done to save room.
 func (r *Rules) takesSpare(class meta.Class) bool {
 	floor := r.Tolerance(class)
-	return r.spareParity && class.Tier == meta.Delta && floor >= r.scheme.DeltaParity && floor < r.scheme.Parity
+	return r.HasSpareParity() && class.Tier == meta.Delta && floor >= r.scheme.DeltaParity && floor < r.scheme.Parity
 }
 
 // MayHaveSpare reports whether parity shards may be added to a stripe, and those above its floor taken away.

@@ -78,9 +78,7 @@ type Job struct {
 // New returns the job. It must be made before anything changes the pool's stripes.
 func New(parts Parts) *Job {
 	j := &Job{parts: parts, tally: newTally(parts.DB, parts.Rules), victims: videoOrder{db: parts.DB, largestFirst: true}}
-	if j.on() {
-		parts.DB.WatchStripes(j.tally.changed)
-	}
+	parts.DB.WatchStripes(j.tally.changed) // an upgrade may turn spare parity on
 	return j
 }
 

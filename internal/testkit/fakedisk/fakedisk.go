@@ -242,3 +242,11 @@ func (r *Rack) copy(fill func(from, to *disk)) *Rack {
 	}
 	return after
 }
+
+// InsertCopy puts a copy of another rack's disk at the same path in this one.
+func (r *Rack) InsertCopy(path string, from *Rack) {
+	d := from.Kill().disks[path]
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.disks[path] = d
+}

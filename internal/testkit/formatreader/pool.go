@@ -28,12 +28,14 @@ type label struct {
 
 // Config is the value of the key c.
 type Config struct {
+	Format      int       `json:"format"`
 	Code        string    `json:"code"`
 	Layout      string    `json:"layout"`
 	Groups      int       `json:"groups"`
 	Parity      int       `json:"parity"`
 	DeltaParity int       `json:"delta_parity"`
 	SpareParity bool      `json:"spare_parity"`
+	Homes       bool      `json:"homes"`
 	Seed        uint64    `json:"seed"`
 	Scrubbed    time.Time `json:"scrubbed"`
 	ScrubFrom   StripeID  `json:"scrub_from"`
@@ -78,7 +80,7 @@ func Open(dirs ...string) (*Pool, error) {
 		switch {
 		case err != nil:
 			return nil, fmt.Errorf("label of %s: %w", dir, err)
-		case l.Format != 1 || len(l.Features) > 0:
+		case l.Format < 1 || l.Format > 2 || len(l.Features) > 0:
 			return nil, fmt.Errorf("%s has format %d with features %q", dir, l.Format, l.Features)
 		case pool != "" && l.Pool != pool:
 			return nil, fmt.Errorf("%s belongs to another pool", dir)

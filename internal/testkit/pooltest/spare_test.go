@@ -39,6 +39,10 @@ func film(t *testing.T) []byte {
 }
 
 func newLibrary(t *testing.T, spare pool.Switch, sizes ...int64) *library {
+	return newLibraryWith(t, func(o *pool.Options) { o.SpareParity = spare }, sizes...)
+}
+
+func newLibraryWith(t *testing.T, configure func(*pool.Options), sizes ...int64) *library {
 	l := &library{film: film(t)}
 	l.fullRig = &fullRig{Rig: New(t, len(sizes), 0), files: files{}, synced: map[string]bool{}, deleted: map[string]bool{}}
 	for i, size := range sizes {
@@ -47,7 +51,8 @@ func newLibrary(t *testing.T, spare pool.Switch, sizes ...int64) *library {
 	}
 	log := Quiet()
 	l.log = test.NewLocal(log)
-	l.Options.SpareParity, l.Options.Log = spare, log
+	l.Options.Log = log
+	configure(&l.Options)
 	l.Rack.SetHook(func(call fakedisk.Call) error {
 		if call.Op == fakedisk.Write {
 			l.written.Add(int64(call.Bytes))
@@ -452,7 +457,7 @@ func TestTheLargestFilmsLoseParityFirstAndPoliciesHold(t *testing.T) {
 
 func TestAPoolKeepsItsChoiceOfSpareParity(t *testing.T) {
 	t.Parallel()
-	l := newLibrary(t, pool.Unset, equalDisks(6, 16<<20)...)
+	l := newLibraryWith(t, func(o *pool.Options) { o.Format = meta.Format1 }, equalDisks(6, 16<<20)...)
 	l.fillTo(0.1)
 	for _, step := range []struct {
 		flag      pool.Switch
@@ -463,7 +468,7 @@ func TestAPoolKeepsItsChoiceOfSpareParity(t *testing.T) {
 		l.Reopen()
 		l.Settle()
 		l.wantLevel(step.level)
-		if suggestion := l.status().Suggestion; (suggestion != "") != step.suggested {
+		if suggestion := l.status().Suggestion; strings.Contains(suggestion, "--spare-parity") != step.suggested {
 			t.Errorf("after %v the suggestion is %q", step.flag, suggestion)
 		}
 	}
