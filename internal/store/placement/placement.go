@@ -49,17 +49,39 @@ func (c Candidate) weight() float64 {
 	return (3*c.loadStep() + math.Floor(used*100)/100) / 7
 }
 
-// Choose returns n candidates, spread evenly over their domains, and within that those of least weight. The least
-// loaded come first: data shards, which are read far more than parity, go there. Equals take turns as turn grows.
-func Choose(all []Candidate, n int, turn uint64) []Candidate {
+// weigher returns the weight of a disk among all, for a stripe of n shards. Passing a busy disk by must not leave it
+// with room when the others are full. So load counts for nothing in the last quarter of the room, nor ever against a
+// disk that has more than an nth of it, and so needs a shard of every further stripe.
+func weigher(all []Candidate, n int) func(Candidate) float64 {
+	var sum disks.Usage
+	for _, c := range all {
+		sum.Total += c.Total
+		sum.Free += c.Free
+	}
+	return func(c Candidate) float64 {
+		switch {
+		case sum.Free < sum.Total/4:
+			return -float64(c.Free)
+		case c.Free*int64(n) > sum.Free:
+			return c.weight() - 1
+		}
+		return c.weight()
+	}
+}
+
+// Choose is Deal with the least loaded first: data shards, which are read far more than parity, go there.
+func Choose(all []Candidate, n int, turn uint64) []Candidate { return busiestLast(Deal(all, n, turn)) }
+
+// Deal returns n candidates, spread evenly over their domains, and within that those of least weight. Equals take
+// turns as turn grows.
+func Deal(all []Candidate, n int, turn uint64) []Candidate {
 	if len(all) == 0 {
 		return nil
 	}
+	weight := weigher(all, n)
 	at := int(turn % uint64(len(all)))
 	order := slices.Concat(all[at:], all[:at])
-	best := slices.SortedStableFunc(slices.Values(order), func(a, b Candidate) int {
-		return cmp.Compare(a.weight(), b.weight())
-	})
+	best := slices.SortedStableFunc(slices.Values(order), func(a, b Candidate) int { return cmp.Compare(weight(a), weight(b)) })
 	// Every domain gives its best disk before any gives its second.
 	round, given := make(map[*disks.Disk]int, len(best)), map[string]int{}
 	for _, c := range best {
@@ -68,8 +90,7 @@ func Choose(all []Candidate, n int, turn uint64) []Candidate {
 	}
 	slices.SortStableFunc(best, func(a, b Candidate) int { return cmp.Compare(round[a.Disk], round[b.Disk]) })
 	best = best[:min(n, len(all))]
-	order = slices.DeleteFunc(order, func(c Candidate) bool { return !slices.Contains(best, c) })
-	return busiestLast(order)
+	return slices.DeleteFunc(order, func(c Candidate) bool { return !slices.Contains(best, c) })
 }
 
 // busiestLast moves back the candidates that are clearly busier than the least busy. The others keep their order, or

@@ -115,7 +115,7 @@ func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Dis
 				continue
 			}
 			found := site{spec: spec}
-			for _, c := range placement.Choose(fit, spec.Shards(), firstDisk(spec, len(fit), turn)) {
+			for _, c := range p.choose(fit, spec, turn) {
 				found.disks = append(found.disks, c.Disk)
 			}
 			found.turnParity(turn)
@@ -123,6 +123,16 @@ func (s *Store) place(p Protection, length int64, claim Claim, full []*disks.Dis
 		}
 	}
 	return site{}, ErrFull
+}
+
+// choose returns a disk for each shard. Spare parity is not left to the busiest disks, since giving it back would then
+// free room on those alone.
+func (p Protection) choose(among []placement.Candidate, spec coder.Spec, turn uint64) []placement.Candidate {
+	first := firstDisk(spec, len(among), turn)
+	if p.Role == coder.Delta && spec.Kind == coder.RS && spec.Parity > 1 {
+		return placement.Deal(among, spec.Shards(), first)
+	}
+	return placement.Choose(among, spec.Shards(), first)
 }
 
 // firstDisk returns how far to rotate the disks for a stripe. If it takes them all, its data starts on the disk after
