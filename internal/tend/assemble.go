@@ -85,7 +85,7 @@ func (j *Jobs) assembleMoves(opts Options) {
 	})
 	j.reclaim = reclaim.New(reclaim.Parts{
 		DB: p.DB, Scheduler: j.Scheduler, Lane: j.moveLane, Checkpoint: p.Commits.Checkpoint,
-		Moves: []func(context.Context) (bool, error){j.Retier.MoveAll, j.compact.All, j.Spare.WidenOthers},
+		Moves: []func(context.Context) (bool, error){j.Retier.MoveAll, j.compact.All, j.Spare.WidenOthers, j.compact.Short},
 	})
 }
 

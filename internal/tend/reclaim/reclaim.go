@@ -10,6 +10,9 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
+// shortestLog is a little more than the two empty segments that follow a checkpoint count as.
+const shortestLog = 20 << 10
+
 // Parts are what a Reclaimer works with.
 type Parts struct {
 	DB        *meta.DB
@@ -47,7 +50,23 @@ func (r *Reclaimer) MakeRoom() bool {
 	})
 	roomier := moved && room.Reclaim() == nil && room.Space().Free > free
 	// The room that splitting makes may have gone to writers already.
-	return roomier || r.splitBytes() > split
+	return roomier || r.splitBytes() > split || r.dropLog()
+}
+
+// dropLog is the last resort. The log takes its room twice: on the disks, and in the reserve for copying it.
+func (r *Reclaimer) dropLog() (roomier bool) {
+	room := r.parts.Scheduler.Room
+	before := room.Space()
+	if before.Free >= before.Stripe || !r.logIsLong(shortestLog) {
+		return false
+	}
+	return r.parts.Checkpoint() == nil && room.Space().Free > before.Free
+}
+
+// logIsLong reports whether the log takes noticeably more room than a checkpoint would, and so many bytes besides.
+func (r *Reclaimer) logIsLong(besides int64) bool {
+	size := r.parts.DB.Size()
+	return size.Log > size.Checkpoint/4+besides
 }
 
 func (r *Reclaimer) splitBytes() int64 {
@@ -58,12 +77,11 @@ func (r *Reclaimer) splitBytes() int64 {
 // Deleted frees the room of deleted files.
 func (r *Reclaimer) Deleted(context.Context) error { return r.parts.Scheduler.Room.Reclaim() }
 
-// Everything also drops a log that takes noticeably more room than a checkpoint would, and returns once every disk
-// has every change.
+// Everything also drops a long log, and returns once every disk has every change.
 func (r *Reclaimer) Everything(ctx context.Context) error {
 	defer r.parts.DB.Drain()
 	err := r.Deleted(ctx)
-	if size := r.parts.DB.Size(); size.Log > size.Checkpoint/4+64<<10 {
+	if r.logIsLong(64 << 10) {
 		return errors.Join(err, r.parts.Checkpoint())
 	}
 	return err

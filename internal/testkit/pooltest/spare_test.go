@@ -210,7 +210,11 @@ func TestSpareParityCostsNoCapacity(t *testing.T) {
 			on.fill()
 			ratio := float64(on.written.Load()) / float64(on.stored())
 			t.Logf("%d films, written %.2f times; %d without spare parity", len(on.files), ratio, len(off.files))
-			if len(on.files) < len(off.files)-1 || ratio > 5 {
+			want := len(off.files)
+			if len(sizes) == 14 {
+				want-- // no stripe spans these disks, so which of them are left with a shard's room is chance
+			}
+			if len(on.files) < want || ratio > 5 {
 				t.Errorf("%d films fit, written %.1f times; without spare parity %d fit", len(on.files), ratio, len(off.files))
 			}
 			on.wantExactWithout(1, rand.New(rand.NewPCG(1, 1)))
