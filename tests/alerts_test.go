@@ -48,6 +48,18 @@ func (in *inbox) await(t *testing.T, kind alert.Kind, disk string) {
 	})
 }
 
+// count returns how many events of a kind the alerts stand for.
+func (in *inbox) count(kind alert.Kind) (events int) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	for _, a := range in.alerts {
+		if a.Kind == kind {
+			events += a.Count
+		}
+	}
+	return events
+}
+
 func TestAlertsReportCorruptionRepairAndLoss(t *testing.T) {
 	t.Parallel()
 	in := newInbox(t)

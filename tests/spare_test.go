@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/apprfs/apprfs/internal/admin/alert"
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
@@ -23,7 +24,9 @@ func TestSpareParityOnSeparateDisks(t *testing.T) {
 	for _, disk := range r.disks {
 		r.tmpfs(disk, diskSize)
 	}
-	r.mount("--sketch", "off")
+	in := newInbox(t)
+	flags := []string{"--alert-webhook", in.URL, "--alert-interval", "1ms", "--http", "127.0.0.1:0"}
+	r.mount(flags...)
 	films := 0
 	fillTo := func(share float64) {
 		for ; float64((films+1)*len(film)) <= share*raid6; films++ {
@@ -35,7 +38,7 @@ func TestSpareParityOnSeparateDisks(t *testing.T) {
 			must(t, err)
 		}
 	}
-	wantLevel := func(level int) {
+	wantLevel := func(level, falls int) {
 		t.Helper()
 		r.settle()
 		s := r.status()
@@ -44,7 +47,12 @@ func TestSpareParityOnSeparateDisks(t *testing.T) {
 		} else if text := run(t, binary, "status", r.mnt); !strings.Contains(text, fmt.Sprint("exact through ", level)) {
 			t.Fatalf("status says: %s", text)
 		}
-		r.umount()
+		wantProtectionShown(t, s)
+		eventually(t, "each fall is reported", func() bool { return in.count(alert.ProtectionLowered) >= falls })
+		r.umount() // which sends whatever alerts still wait
+		if got := in.count(alert.ProtectionLowered); got != falls {
+			t.Fatalf("%d alerts for %d falls", got, falls)
+		}
 		r.forget()
 		r.openReader()
 		present := append([]string{"extract"}, r.disks[level:]...)
@@ -55,25 +63,42 @@ func TestSpareParityOnSeparateDisks(t *testing.T) {
 				t.Fatalf("film %d is not exact without %d disks (%v)", i, level, err)
 			}
 		}
-		r.mount("--sketch", "off")
+		r.mount(flags...)
 	}
 	fillTo(0.6)
-	wantLevel(3)
+	wantLevel(3, 0)
 	fillTo(0.7)
 	if s := r.status(); s.ExactThrough < 2 {
 		t.Errorf("a fast copy has lowered the level before its time: %s", s.Summary)
 	}
 	fillTo(0.75)
-	wantLevel(2)
+	wantLevel(2, 1)
 	fillTo(2)
 	if share := float64(films*len(film)) / raid6; share < 0.9 {
 		t.Errorf("the pool is full at %.0f%% of RAID-6's capacity", 100*share)
 	}
-	wantLevel(1)
+	wantLevel(1, 2)
 	for ; films > 40; films-- {
 		must(t, os.Remove(r.path(fmt.Sprint(films-1))))
 	}
-	wantLevel(3)
+	wantLevel(3, 2)
+}
+
+// wantProtectionShown checks the page and the metrics against the status of a settled pool.
+func wantProtectionShown(t *testing.T, s control.Status) {
+	t.Helper()
+	_, page := fetch(t, "GET", s.Page, "", "")
+	sentence, _, _ := strings.Cut(s.Protection, ";")
+	if !strings.Contains(page, sentence) || strings.Contains(page, `id="headroom"`) != (s.HeadroomBytes > 0) {
+		t.Errorf("the page does not show %q:\n%s", s.Protection, page)
+	}
+	_, metrics := fetch(t, "GET", s.Page+"metrics", "", "")
+	aboveFloor := s.ExactThrough > s.DeltaParity
+	if !strings.Contains(metrics, fmt.Sprintf("\napprfs_exact_through_disks %d\n", s.ExactThrough)) ||
+		!strings.Contains(metrics, "\napprfs_headroom_bytes ") ||
+		strings.Contains(metrics, "\napprfs_spare_bytes 0\n") == aboveFloor {
+		t.Errorf("the metrics do not show %q:\n%s", s.Protection, metrics)
+	}
 }
 
 func TestSpareParityIsOffOnSharedDisksAndRefusedForOtherCodes(t *testing.T) {
