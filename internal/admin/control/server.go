@@ -102,6 +102,7 @@ func (g guard) Accept() (net.Conn, error) {
 func (s *Server) Serve(d Daemon) {
 	mux := http.NewServeMux()
 	d.serveVideo(mux)
+	d.serveImport(mux)
 	handle(mux, statusRoute, func(context.Context, none) (Status, error) {
 		status, err := d.Status()
 		return status.forJSON(), err
