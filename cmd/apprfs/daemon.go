@@ -182,6 +182,7 @@ func (d *daemon) serve(socket *control.Server, service *service) (err error) {
 	}
 	service.stopping()
 	d.reports.closePort()
+	d.reports.drives.Stop()
 	jobs.Stop()
 	d.reports.watcher.Stop()
 	defer d.reports.sender.Stop() // after the last commit, which must not wait for a webhook

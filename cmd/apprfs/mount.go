@@ -31,6 +31,7 @@ type mountFlags struct {
 	video                            videoFlags
 	heat                             heatFlags
 	reports                          reportFlags
+	smart                            smartFlags
 	repairDelay, diskWait            time.Duration
 }
 
@@ -90,6 +91,7 @@ func newMountFlags(set *pflag.FlagSet) *mountFlags {
 	f.video.register(set)
 	f.heat.register(set)
 	f.reports.register(set)
+	f.smart.register(set)
 	set.StringVar(&f.memory, "memory", "256MiB", "`size` that the daemon's memory stays within")
 	set.DurationVar(&f.repairDelay, "repair-delay", repair.DefaultDelay, "how long a disk may be away before the others take over its shards")
 	set.DurationVar(&f.diskWait, "disk-wait", 0, "how long to wait for late disks before mounting without them (default 15s from systemd or fstab, else 0)")
@@ -112,7 +114,7 @@ func (f *mountFlags) daemon(paths []string, mountPoint string) (d *daemon, err e
 		return nil, err
 	}
 	d.poolOpts.ReadOnly, d.diskWait = f.readOnly, f.diskWait
-	if err := errors.Join(f.video.apply(d), f.heat.apply(d), f.reports.apply(d)); err != nil {
+	if err := errors.Join(f.video.apply(d), f.heat.apply(d), f.reports.apply(d), f.smart.apply(d)); err != nil {
 		return nil, usageError{err}
 	}
 	if d.poolOpts.Memory, err = config.ParseSize(f.memory); err != nil || d.poolOpts.Memory < pool.MinMemory || d.poolOpts.Memory > 1<<50 {

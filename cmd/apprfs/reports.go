@@ -20,6 +20,7 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/admin/logs"
 	"github.com/apprfs/apprfs/internal/admin/monitor"
+	"github.com/apprfs/apprfs/internal/admin/smart"
 )
 
 // reportFlags are the mount flags for logs, alerts and the HTTP port.
@@ -119,11 +120,14 @@ type reports struct {
 	interval time.Duration
 	lowSpace control.Threshold
 	access   monitor.Access
+	// smartInterval is 0 if the drives are not asked for their health.
+	smartInterval time.Duration
 
 	events  monitor.Events
 	port    *monitor.Port
 	sender  *alert.Sender
 	watcher *monitor.Watcher
+	drives  *smart.Watcher
 }
 
 // addCommand pins the program's path, since a daemon leaves its working directory.
@@ -152,7 +156,13 @@ func (r *reports) open(log *logrus.Logger) (err error) {
 func (r *reports) start(d control.Daemon, service *service) control.Daemon {
 	host, _ := os.Hostname() // an alert is worth sending without it
 	r.sender = alert.Start(alert.Origin{Host: host, MountPoint: d.MountPoint, Pool: string(d.Pool.ID)}, r.sinks, r.interval, d.Pool.Log)
-	r.events.Forward(r.sender.Send)
+	if p := d.Pool; r.smartInterval > 0 {
+		r.drives = smart.Watch(smart.Options{
+			Members: p.Members, MountPoint: d.MountPoint, StateDir: p.StateDir, Interval: r.smartInterval, Log: p.Log,
+		})
+	}
+	d.Drives = r.drives
+	r.events.Forward(func(e alert.Event) { r.sender.Send(r.drives.NameDrive(e)) })
 	d.LowSpace, d.TestAlert = r.lowSpace, r.sender.Test
 	r.watcher = monitor.Watch(monitor.Options{Daemon: d, Events: &r.events, ListDamage: r.port != nil, Looked: service.report})
 	if r.port != nil {

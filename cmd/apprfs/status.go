@@ -74,6 +74,7 @@ func printStatus(out io.Writer, s control.Status) error {
 	for _, d := range s.Disks {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%s\t%s\n", printable(d.Path), d.State, bytesText(d.FreeBytes), d.Errors, printable(d.Domain), printable(d.Problem))
 	}
+	printDrives(w, s.Disks)
 	fmt.Fprintln(w, "\nDOMAIN\tDISKS\tITS LOSS WOULD COST")
 	for _, d := range s.Domains {
 		fmt.Fprintf(w, "%s\t%d\t%s\n", printable(d.Name), d.Disks, d.Cost())

@@ -99,6 +99,8 @@ type walk struct {
 	System
 	found Stack
 	seen  map[string]bool // directories in sysfs
+	// stopAtLoops counts a loop device as a drive, and not what its image is on.
+	stopAtLoops bool
 }
 
 // file follows a path, and reports whether its filesystem is known.
@@ -155,7 +157,7 @@ func (w *walk) block(link string) bool {
 	if name, deleted := strings.CutSuffix(image, " (deleted)"); deleted {
 		image = filepath.Dir(name)
 	}
-	if len(parts) == 0 && (image == "" || !w.named(image)) {
+	if len(parts) == 0 && (image == "" || w.stopAtLoops || !w.named(image)) {
 		w.found.Drives = append(w.found.Drives, Drive(attribute(dir, "dev")))
 	}
 	return true

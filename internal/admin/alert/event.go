@@ -13,6 +13,8 @@ type Kind string
 // The kinds.
 const (
 	DiskFailed        Kind = "disk-failed"
+	DriveWarning      Kind = "drive-warning"
+	DriveFailing      Kind = "drive-failing"
 	Corruption        Kind = "corruption"
 	DamagedFiles      Kind = "damaged-files"
 	RepairFinished    Kind = "repair-finished"
@@ -23,7 +25,7 @@ const (
 )
 
 // Kinds are those that a pool reports by itself.
-var Kinds = []Kind{DiskFailed, Corruption, DamagedFiles, RepairFinished, ScrubFinished, LowSpace, ProtectionLowered}
+var Kinds = []Kind{DiskFailed, DriveWarning, DriveFailing, Corruption, DamagedFiles, RepairFinished, ScrubFinished, LowSpace, ProtectionLowered}
 
 // Event is one thing that has happened.
 type Event struct {
@@ -31,6 +33,9 @@ type Event struct {
 	Time    time.Time `json:"time"`
 	Message string    `json:"message"`
 	Disk    string    `json:"disk,omitempty"`
+	// Model and Serial are those of the disk's drive, if it has ever said.
+	Model  string `json:"model,omitempty"`
+	Serial string `json:"serial,omitempty"`
 	// Count is how many like events this one stands for; it is the latest of them.
 	Count int `json:"count"`
 }

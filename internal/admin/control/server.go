@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/admin/smart"
 	"github.com/apprfs/apprfs/internal/admin/text"
 	"github.com/apprfs/apprfs/internal/device"
 	"github.com/apprfs/apprfs/internal/pool"
@@ -42,6 +43,8 @@ const (
 type Daemon struct {
 	Pool *pool.Pool
 	Jobs *tend.Jobs
+	// Drives is nil if they are not asked for their health.
+	Drives *smart.Watcher
 	// MountPoint is where the pool is mounted.
 	MountPoint string
 	// Unmount takes the mount down, and returns once everything is durable.
@@ -108,7 +111,10 @@ func (s *Server) Serve(d Daemon) {
 		return status.forJSON(), err
 	})
 	handle(mux, settleRoute, func(ctx context.Context, _ none) (none, error) { return none{}, d.Jobs.Settle(ctx) })
-	handle(mux, scrubRoute, func(ctx context.Context, _ none) (scrub.Report, error) { return d.Jobs.Scrub(ctx) })
+	handle(mux, scrubRoute, func(ctx context.Context, _ none) (scrub.Report, error) {
+		defer d.Drives.Refresh() // reading everything is what brings bad sectors to light
+		return d.Jobs.Scrub(ctx)
+	})
 	handle(mux, damagedRoute, d.damaged)
 	handle(mux, upgradeRoute, d.upgrade)
 	handle(mux, diskRoute, func(ctx context.Context, c DiskChange) (none, error) { return none{}, d.changeDisks(ctx, c) })

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/apprfs/apprfs/disks"
+	"github.com/apprfs/apprfs/internal/admin/smart"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -85,6 +87,9 @@ type Disk struct {
 	Domain  string    `json:"domain,omitempty"`
 
 	PathBytes []byte `json:"path_bytes,omitempty"`
+	// Smart is what its drive says of itself.
+	Smart smart.Health `json:"smart"`
+	id    disks.ID
 
 	// LatencyMillis is the recent time of a small request to a remote disk.
 	LatencyMillis float64 `json:"latency_ms,omitempty"`
@@ -136,6 +141,7 @@ func (d Daemon) Status() (Status, error) {
 			s.Next = "The pool is full. Delete files, or run: apprfs disk add MOUNTPOINT DISK"
 		}
 	}
+	s.noteDrives(d.Drives)
 	if d.Annotate != nil {
 		d.Annotate(&s)
 	}
@@ -198,7 +204,7 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 }
 
 func describeDisk(m members.Status) Disk {
-	d := Disk{Path: m.Path, State: DiskOK, Problem: m.Problem, Domain: m.Domain}
+	d := Disk{Path: m.Path, State: DiskOK, Problem: m.Problem, Domain: m.Domain, id: m.ID}
 	if !m.Disk.Readable() {
 		d.State = Missing
 		return d

@@ -3,6 +3,7 @@ package monitor
 import (
 	"errors"
 	"net/http"
+	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/admin/alert"
 	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/smart"
 	"github.com/apprfs/apprfs/internal/admin/text"
 )
 
@@ -84,6 +86,15 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		}
 		gauge("disk_size_bytes", "Size of a disk's filesystem.", "disk")(d.TotalBytes, d.Path)
 		gauge("disk_free_bytes", "Free space on a disk's filesystem.", "disk")(d.FreeBytes, d.Path)
+		drive := []string{d.Path, d.Smart.Model, d.Smart.Serial}
+		for _, state := range smart.States {
+			gauge("drive_state", "1 for the health that a disk's drive reports.", "disk", "model", "serial", "state")(
+				oneIf(d.Smart.State == state), append(slices.Clone(drive), string(state))...)
+		}
+		for kind, n := range d.Smart.Sectors {
+			gauge("drive_bad_sectors", "Bad sectors that a disk's drive reports.", "disk", "model", "serial", "kind")(
+				n, append(slices.Clone(drive), string(kind))...)
+		}
 		family(out, prometheus.CounterValue, "disk_errors_total", "Bad reads since a disk was opened.", "disk")(int64(d.Errors), d.Path)
 	}
 	left := map[string]int64{}

@@ -24,6 +24,20 @@ func Name(name string) string {
 	return strconv.Quote(name)
 }
 
+// Word is Name for a path in a command that the reader may paste into a shell.
+func Word(path string) string {
+	isSpecial := func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/._-+:@,", r)
+	}
+	switch {
+	case !plain(path):
+		return "$'" + Line(strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace(path)) + "'"
+	case path == "" || strings.ContainsFunc(path, isSpecial):
+		return "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
+	}
+	return path
+}
+
 // Line escapes, in place, whatever Name would quote a sentence for.
 func Line(sentence string) string {
 	var line strings.Builder
