@@ -88,7 +88,7 @@ func (f *filesystem) StatFs(_ cancel, _ *fuse.InHeader, out *fuse.StatfsOut) fus
 	space := f.pool.Available()
 	var inodes int64
 	err := f.pool.DB.View(func(tx *meta.Tx) error {
-		inodes = tx.Counters().Inodes
+		inodes = tx.Counters().Inodes - tx.Trash().Totals().Held
 		return nil
 	})
 	*out = fuse.StatfsOut{

@@ -19,6 +19,13 @@ func (f *filesystem) Lookup(_ cancel, h *fuse.InHeader, name string, out *fuse.E
 	}
 	n, err := f.pool.Lookup(inoOf(h), name)
 	if errors.Is(err, pool.ErrNotFound) {
+		if offered := f.pool.Offered(inoOf(h), name); offered != nil {
+			// The rename that follows changes its links, and perhaps its mode, which the kernel does not expect.
+			f.entry(out, offered, nil)
+			out.SetEntryTimeout(0)
+			out.SetAttrTimeout(0)
+			return fuse.OK
+		}
 		// Only success with no node lets the kernel remember that a name is absent.
 		*out = fuse.EntryOut{}
 		out.SetEntryTimeout(cacheTime)
@@ -92,6 +99,12 @@ func (f *filesystem) Rename(_ cancel, in *fuse.RenameIn, from, to string) fuse.S
 		mode = pool.Exchange
 	default:
 		return fuse.EINVAL
+	}
+	if _, offered := f.pool.Offers.Lookup(inoOf(&in.InHeader), from); offered {
+		if in.Newdir != in.NodeId || mode != pool.NoReplace {
+			return fuse.EINVAL
+		}
+		return f.status(f.pool.TakeOffer(inoOf(&in.InHeader), from, to))
 	}
 	return f.status(f.pool.RenameAs(policy.User(in.Uid), inoOf(&in.InHeader), from, meta.Ino(in.Newdir), to, mode))
 }

@@ -71,7 +71,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage; from status and scrub also 3 degra
 	},
 		newMountCommand(), newInitCommand(), newUmountCommand(), newStatusCommand(), newInfoCommand(), newDamagedCommand(),
 		newSettleCommand(), newScrubCommand(), withConfigAdvice(newDiskCommand()), newPlanCommand(), newAlertCommand(), newManualCommand(),
-		newImportCommand(), newExtractCommand(), newRestoreCommand(), newPolicyCommand(), newUpgradeCommand(),
+		newImportCommand(), newTrashCommand(), newExtractCommand(), newRestoreCommand(), newPolicyCommand(), newUpgradeCommand(),
 	)
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return usageError{err} })
 	addBuiltins(root)

@@ -22,12 +22,12 @@ import (
 
 // poolFlags are those that both mount and init take.
 type poolFlags struct {
-	set                         *pflag.FlagSet
-	stateDir, code, layout      string
-	spareParity, placement      string
-	parity, deltaParity, groups int
-	force                       bool
-	domains                     []string
+	set                           *pflag.FlagSet
+	stateDir, code, layout        string
+	spareParity, placement, trash string
+	parity, deltaParity, groups   int
+	force                         bool
+	domains                       []string
 }
 
 func (f *poolFlags) register(set *pflag.FlagSet) {
@@ -37,6 +37,7 @@ func (f *poolFlags) register(set *pflag.FlagSet) {
 	set.IntVar(&f.deltaParity, "delta-parity", 0, "lost disks that non-key video frames survive at the least (default 1)")
 	set.StringVar(&f.spareParity, "spare-parity", "auto", "`auto|on|off`: spend free room on more delta parity; auto decides once, for a new pool")
 	set.StringVar(&f.placement, "video-placement", "auto", "`auto|home|striped`: keep each video on one disk, or across all; auto decides once, for a new pool")
+	set.StringVar(&f.trash, "trash", "auto", "`time` for which deleted files are kept while there is room, such as 7d, or 0; auto decides once, for a new pool")
 	set.StringVar(&f.code, "code", "", "erasure `code`: rs, lrc, star or tip (default rs)")
 	set.StringVar(&f.layout, "layout", "", "`layout`: spread, even or uneven (default spread)")
 	set.IntVar(&f.groups, "groups", 0, "number of groups in an even or uneven layout")
@@ -69,7 +70,7 @@ func (f *poolFlags) options(paths []string, log logrus.FieldLogger) (opts pool.O
 		opts.Wish.Layout = new(coder.Layout)
 		err = errors.Join(err, opts.Wish.Layout.UnmarshalText([]byte(f.layout)))
 	}
-	if err := errors.Join(err, opts.ParseSpareParity(f.spareParity), opts.ParsePlacement(f.placement)); err != nil {
+	if err := errors.Join(err, opts.ParseSpareParity(f.spareParity), opts.ParsePlacement(f.placement), opts.ParseTrash(f.trash)); err != nil {
 		return opts, usageError{err}
 	}
 	if opts.Paths, err = resolveAll(paths); err != nil {

@@ -89,7 +89,10 @@ func printStatus(out io.Writer, s control.Status) error {
 	}
 	fmt.Fprintf(w, "\nSpace:\t%s free of %s, after parity\n", bytesText(s.FreeBytes), bytesText(s.TotalBytes))
 	if s.SpareBytes > 0 {
-		fmt.Fprintf(w, "Spare:\t%s of the free space holds spare parity for now\n", bytesText(s.SpareBytes))
+		fmt.Fprintf(w, "Spare:\t%s of the free space is lent to %s until it is needed\n", bytesText(s.SpareBytes), s.Borrowers())
+	}
+	if s.Trash.Seconds > 0 || s.Trash.Files > 0 {
+		fmt.Fprintf(w, "Trash:\t%s; deleted files are kept for %s while there is room\n", s.Trash.Content(), s.Trash.Time())
 	}
 	if s.SavedBytes > 0 {
 		fmt.Fprintf(w, "Saved:\t%s, against full parity for every frame\n", bytesText(s.SavedBytes))

@@ -23,3 +23,8 @@ func (a *Activity) SinceIO() time.Duration {
 func (a *Activity) SinceChange() time.Duration {
 	return time.Since(started) - time.Duration(a.lastChange.Load())
 }
+
+// ChangedWithin reports whether a program has changed anything in the last d.
+func (a *Activity) ChangedWithin(d time.Duration) bool {
+	return a.lastChange.Load() != 0 && a.SinceChange() < d
+}

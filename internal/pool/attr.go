@@ -71,6 +71,9 @@ func (p *Pool) SetAttr(ino meta.Ino, c Change) (n *meta.Inode, err error) {
 		grant(&n.Mtime, c.Mtime)
 		tx.PutInode(n)
 		changed()
+		if c.Size != nil {
+			p.noteEdit(tx, n)
+		}
 		tx.OnSuccess(func() { p.withDirty(n) })
 		return nil
 	})

@@ -106,6 +106,7 @@ func (p *Pool) share(src meta.Ino, from int64, dst meta.Ino, to, length int64) (
 			tx.Enqueue(dst, to, to+done, time.Now())
 		}
 		tx.PutInode(n)
+		p.noteEdit(tx, n)
 		return nil
 	})
 	return done, err

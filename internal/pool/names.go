@@ -157,37 +157,45 @@ func (p *Pool) Link(ino, parent meta.Ino, name string) (n *meta.Inode, err error
 		if err != nil {
 			return err
 		}
-		n, err = tx.Existing(ino)
-		switch {
-		case err != nil:
+		if n, err = tx.Existing(ino); err != nil {
 			return err
-		case n.IsDir():
+		} else if n.IsDir() {
 			return ErrIsDir
-		case n.Links >= MaxLinks:
-			return ErrTooManyLinks
-		case tx.Lookup(parent, name) != nil:
-			return ErrExists
-		case n.Links == 0:
-			tx.SetOrphan(ino, false)
-		}
-		moved := p.Queue.BeforeLinking(tx, n)
-		if err := tx.AddName(parent, name, n); err != nil {
+		} else if err := p.link(tx, dir, name, n); err != nil {
 			return err
 		}
-		n.Links++
-		n.Ctime = meta.Now()
-		dir.Size++
-		tx.PutInode(n)
-		moved()
-		touch(tx, dir, n.Ctime)
 		p.withDirty(n)
 		return nil
 	})
 	return n, err
 }
 
+// link gives n a name in dir, and puts both.
+func (p *Pool) link(tx *meta.Tx, dir *meta.Inode, name string, n *meta.Inode) error {
+	if n.Links >= MaxLinks {
+		return ErrTooManyLinks
+	} else if tx.Lookup(dir.Ino, name) != nil {
+		return ErrExists
+	}
+	moved, wasNameless := p.Queue.BeforeLinking(tx, n), n.Home == meta.Link{}
+	if err := tx.AddName(dir.Ino, name, n); err != nil {
+		return err
+	}
+	n.Links++
+	n.Ctime = meta.Now()
+	dir.Size++
+	if wasNameless {
+		p.Trash.Named(tx, n)
+	}
+	tx.PutInode(n)
+	moved()
+	touch(tx, dir, n.Ctime)
+	return nil
+}
+
 // Remove takes away the name of an empty directory, or if not isDir, of anything else.
 func (p *Pool) Remove(parent meta.Ino, name string, isDir bool) error {
+	p.Trash.LookForRoom()
 	return p.Commits.Delete(p.forProgram(func(tx *meta.Tx) error {
 		dir, err := directory(tx, parent, name)
 		if err != nil {
@@ -205,7 +213,7 @@ func (p *Pool) Remove(parent meta.Ino, name string, isDir bool) error {
 	}))
 }
 
-// unlink removes n's name from dir, which the caller puts.
+// unlink removes n's name from dir, which the caller puts. The name goes to the trash.
 func (p *Pool) unlink(tx *meta.Tx, dir *meta.Inode, name string, n *meta.Inode, wantDir bool, t meta.Time) error {
 	switch {
 	case n.IsDir() && !wantDir:
@@ -228,6 +236,8 @@ func (p *Pool) unlink(tx *meta.Tx, dir *meta.Inode, name string, n *meta.Inode, 
 	n.Ctime = t
 	if n.Links == 0 {
 		tx.SetTemperature(n, 0)
+	}
+	if held := p.Trash.Keep(tx, dir, name, n, t); !held && n.Links == 0 {
 		p.Orphans.Add(tx, n.Ino)
 	}
 	tx.PutInode(n)
@@ -252,6 +262,7 @@ func (p *Pool) Rename(fromIno meta.Ino, fromName string, toIno meta.Ino, toName 
 
 // RenameAs is Rename for any user. A tree that it moves keeps its protection where that user may not weaken it.
 func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno meta.Ino, toName string, mode RenameMode) error {
+	p.Trash.LookForRoom()
 	return p.update(func(tx *meta.Tx) error {
 		from, err := directory(tx, fromIno, fromName)
 		if err != nil {
@@ -293,6 +304,9 @@ func (p *Pool) RenameAs(by policy.User, fromIno meta.Ino, fromName string, toIno
 		}
 		if err != nil {
 			return err
+		}
+		if n.IsDir() || mode == Exchange && other.IsDir() {
+			p.Trash.Moved(tx)
 		}
 		touch(tx, from, t)
 		touch(tx, to, t)

@@ -135,15 +135,17 @@ func (o opener) start() error {
 	p := o.pool
 	var config meta.Config
 	var orphans []meta.Ino
+	var trashed meta.TrashTotals
 	err := p.DB.View(func(tx *meta.Tx) error {
 		config = tx.Config()
 		orphans = tx.Orphans()
+		trashed = tx.Trash().Totals()
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	assemble(p, config, orphans, o.opts.BlindPlacement)
+	assemble(p, config, orphans, trashed, o.opts.BlindPlacement)
 	if p.Members, err = members.Match(o.found, p.DB, p.Store, p.Disks); err != nil {
 		return err
 	}

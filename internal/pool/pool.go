@@ -17,6 +17,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 	"github.com/apprfs/apprfs/internal/pool/heat"
+	"github.com/apprfs/apprfs/internal/pool/trash"
 	"github.com/apprfs/apprfs/internal/pool/writeback"
 	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/members"
@@ -66,6 +67,10 @@ type Pool struct {
 	Orphans *writeback.Orphans
 	buffer  *writeback.Buffer
 
+	// Deleted files, and those on their way back.
+	Trash  *trash.Bin
+	Offers *trash.Offers
+
 	// What programs are doing.
 	Activity *Activity
 	Uses     *heat.Counter
@@ -82,8 +87,8 @@ func (p *Pool) Scheme() coder.Scheme { return p.Rules.Scheme() }
 // Commit makes every change so far durable.
 func (p *Pool) Commit() error { return p.Commits.Commit() }
 
-// Available returns the room as programs find it. What spare parity holds is free, and while changes cannot be saved
-// for lack of room, nothing is.
+// Available returns the room as programs find it. What the trash and spare parity hold is free, and while changes
+// cannot be saved for lack of room, nothing is.
 func (p *Pool) Available() stripe.Space {
 	space := p.Ledger.Space()
 	if !space.Journal {

@@ -65,7 +65,7 @@ func (p *Pool) Allocate(ino meta.Ino, off, length int64, grow bool) error {
 		return err
 	}
 	need := max(0, length-n.Data, off+length-max(off, n.Size))
-	// Spare parity gives way when the bytes come, and need not yet.
+	// The trash and spare parity give way when the bytes come, and need not yet.
 	need = max(0, need-p.Ledger.Spare())
 	if _, err := p.Gate.Admit(need); err != nil {
 		return err

@@ -1,9 +1,12 @@
 package pool
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -29,6 +32,59 @@ var ErrNeedsUpgrade = errors.New("this pool has format 1; mount it as it is, and
 type Settings struct {
 	// SpareParity spends free room on parity, and Homes keeps each video on one disk.
 	SpareParity, Homes Switch
+	// Trash keeps deleted files, if it is On for TrashTime.
+	Trash     Switch
+	TrashTime time.Duration
+}
+
+// DefaultTrashTime is what Auto gives a pool of separate disks.
+const DefaultTrashTime = 7 * day
+
+const day = 24 * time.Hour
+
+// ParseTrash reads the value of --trash.
+func (s *Settings) ParseTrash(text string) error {
+	value, known := map[string]Switch{"auto": Auto, "off": Off, "false": Off}[strings.ToLower(text)]
+	if known {
+		s.Trash = value
+		return nil
+	}
+	d, ok := parseDays(strings.ToLower(text))
+	if !ok {
+		return fmt.Errorf("--trash takes a time of up to 100 years, such as 7d or 36h, or 0 or auto; not %q", text)
+	}
+	s.Trash, s.TrashTime = On, d
+	if d == 0 {
+		s.Trash = Off
+	}
+	return nil
+}
+
+// parseDays is time.ParseDuration that also takes a number of days in front, as in 1d12h.
+func parseDays(text string) (d time.Duration, ok bool) {
+	const mostDays = 36_500
+	if days, rest, found := strings.Cut(text, "d"); found {
+		n, err := strconv.ParseFloat(days, 64)
+		if err != nil || !(n >= 0 && n <= mostDays) {
+			return 0, false
+		}
+		d, text = time.Duration(n*float64(day)), cmp.Or(rest, "0")
+	}
+	more, err := time.ParseDuration(text)
+	return d + more, err == nil && more >= 0 && more <= mostDays*day-d
+}
+
+// TrashText writes a time as --trash takes it.
+func TrashText(d time.Duration) string {
+	switch {
+	case d == 0:
+		return "0"
+	case d%day == 0:
+		return fmt.Sprintf("%dd", d/day)
+	case d%time.Hour == 0:
+		return fmt.Sprintf("%dh", d/time.Hour)
+	}
+	return d.String()
 }
 
 // ParseSpareParity reads the value of --spare-parity.
@@ -61,6 +117,8 @@ func (s Settings) check(config meta.Config) error {
 		return fmt.Errorf("home disks need the code rs and the layout spread, not %v and %v", scheme.Kind, scheme.Layout)
 	case s.Homes == On && config.Version() < meta.Format2:
 		return fmt.Errorf("--video-placement home needs format 2, and %w", ErrNeedsUpgrade)
+	case s.Trash == On && config.Version() < meta.Format2:
+		return fmt.Errorf("--trash needs format 2, and %w", ErrNeedsUpgrade)
 	}
 	return nil
 }
@@ -69,6 +127,12 @@ func (s Settings) check(config meta.Config) error {
 func (s Settings) grant(config *meta.Config) {
 	s.SpareParity.grant(&config.SpareParity)
 	s.Homes.grant(&config.Homes)
+	switch s.Trash {
+	case On:
+		config.Trash = new(s.TrashTime)
+	case Off:
+		config.Trash = new(time.Duration(0))
+	}
 }
 
 func (s Switch) grant(stored **bool) {
@@ -82,6 +146,12 @@ func (s Settings) decide(config *meta.Config, separate bool) {
 	suits := separate && tiering.IsFlexible(config.Scheme())
 	s.SpareParity.decide(&config.SpareParity, suits)
 	s.Homes.decide(&config.Homes, suits && config.Version() >= meta.Format2)
+	if s.Trash == Auto && config.Trash == nil && config.Version() >= meta.Format2 {
+		config.Trash = new(time.Duration(0))
+		if separate {
+			*config.Trash = DefaultTrashTime
+		}
+	}
 }
 
 func (s Switch) decide(stored **bool, on bool) {

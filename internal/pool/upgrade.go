@@ -19,7 +19,7 @@ func (u Upgrade) IsNeeded() bool { return u.Before.Version() < disks.Format }
 func upgraded(config meta.Config, separate bool) meta.Config {
 	if config.Version() < disks.Format {
 		config.Format = disks.Format
-		Settings{SpareParity: Auto, Homes: Auto}.decide(&config, separate)
+		Settings{SpareParity: Auto, Homes: Auto, Trash: Auto}.decide(&config, separate)
 	}
 	return config
 }

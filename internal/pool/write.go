@@ -115,7 +115,11 @@ func (p *Pool) changeFile(ino meta.Ino, fn func(*meta.Tx, *meta.Inode) error) er
 			} else if !checked && !p.Playback.KnownWritable(n) {
 				return errUnchecked
 			}
-			return fn(tx, n)
+			if err := fn(tx, n); err != nil {
+				return err
+			}
+			p.noteEdit(tx, n)
+			return nil
 		})
 	}
 	if err := try(false); !errors.Is(err, errUnchecked) {
@@ -124,6 +128,13 @@ func (p *Pool) changeFile(ino meta.Ino, fn func(*meta.Tx, *meta.Inode) error) er
 		return err
 	}
 	return try(true)
+}
+
+// noteEdit follows a change to a file's content, once the file has been put.
+func (p *Pool) noteEdit(tx *meta.Tx, n *meta.Inode) {
+	if n.Flags&meta.Trashed != 0 {
+		p.Trash.Edited(tx, n.Ino)
+	}
 }
 
 // announceChange tells those who follow a file, if tx succeeds, that it has changed from an offset on, other than by

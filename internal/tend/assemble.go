@@ -11,6 +11,7 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
 	"github.com/apprfs/apprfs/internal/tend/inventory"
 	"github.com/apprfs/apprfs/internal/tend/mover"
+	"github.com/apprfs/apprfs/internal/tend/purge"
 	"github.com/apprfs/apprfs/internal/tend/reclaim"
 	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/tend/restored"
@@ -46,7 +47,7 @@ func (j *Jobs) assembleRepair(opts Options) {
 	sweeper := sweep.Sweeper{DB: p.DB, Store: p.Store, Losses: p.Losses, Room: j.Room, Members: p.Members}
 	j.Repair = repair.New(repair.Parts{
 		Parts: j.moverParts(), Lane: j.repairLane, Members: p.Members, Inventory: j.inventory, Losses: p.Losses, Log: p.Log,
-		Unswept: &p.Disks.Unswept, Sweep: sweeper.Sweep, Delay: opts.RepairDelay,
+		Unswept: &p.Disks.Unswept, Sweep: sweeper.Sweep, Delay: opts.RepairDelay, TrashStored: p.Trash.Stored,
 	})
 	j.scrub = scrub.New(scrub.Parts{
 		DB: p.DB, Store: p.Store, Losses: p.Losses, Scheduler: j.Scheduler, Repair: j.Repair, Log: p.Log,
@@ -54,15 +55,20 @@ func (j *Jobs) assembleRepair(opts Options) {
 	})
 }
 
-// assembleSpare makes the job that gives spare parity back. It has a lane to itself, since writers wait for it.
+// assembleSpare makes the jobs that give back the room of the trash and of spare parity. They have a lane to themselves,
+// since writers wait for them.
 func (j *Jobs) assembleSpare() {
 	p := j.pool
-	j.spareLane = j.NewLane(schedule.Timing{Failure: "spare parity could not be given back", Backoff: 10 * time.Second})
+	j.spareLane = j.NewLane(schedule.Timing{Failure: "the room of the trash or of spare parity could not be given back", Backoff: 10 * time.Second})
 	j.Spare = spare.New(spare.Parts{
 		DB: p.DB, Store: p.Store, Rules: p.Rules, Losses: p.Losses, Scheduler: j.Scheduler, Members: p.Members, Log: p.Log,
-		Version: p.Changes.Version, Unchecked: j.inventory.Unchecked, WakeBuyer: j.repairLane.Wake,
+		Version: p.Changes.Version, Unchecked: j.inventory.Unchecked, WakeBuyer: j.repairLane.Wake, TrashGain: p.Trash.AddGain,
 	})
-	j.Room.Spare = j.Spare
+	j.purge = purge.New(purge.Parts{
+		Bin: p.Trash, Store: p.Store, Scheduler: j.Scheduler, Delete: p.Commits.Delete, AwaitDeletes: p.Commits.DeletesWaiting,
+		Checkpoint: p.Commits.Checkpoint, Version: p.Changes.Version, ChangedWithin: p.Activity.ChangedWithin,
+	})
+	j.Room.Spare, j.Room.Trash = j.Spare, j.purge
 }
 
 // assembleMoves makes the jobs that decide where files belong, and move them there.
@@ -80,7 +86,7 @@ func (j *Jobs) assembleMoves(opts Options) {
 	j.compact = compact.New(j.moverParts())
 	j.Retier = retier.New(retier.Parts{
 		Parts: j.moverParts(), Queue: p.Queue, Watches: p.Watches, Losses: p.Losses, Joiner: p.Joiner, Streams: p.Ingest, Log: p.Log,
-		HotRoom: p.Ledger.HotRoom, CoolIfFull: j.Temperature.CoolIfFull, Compactor: j.compact,
+		HotRoom: p.Ledger.HotRoom, CoolIfFull: j.Temperature.CoolIfFull, Compactor: j.compact, Shelve: p.Trash.Shelve,
 		Quiet: opts.Quiet, InlineLimit: writeback.MaxInline / 8,
 	})
 	j.reclaim = reclaim.New(reclaim.Parts{

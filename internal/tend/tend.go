@@ -14,6 +14,7 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/compact"
 	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
 	"github.com/apprfs/apprfs/internal/tend/inventory"
+	"github.com/apprfs/apprfs/internal/tend/purge"
 	"github.com/apprfs/apprfs/internal/tend/reclaim"
 	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/tend/restored"
@@ -67,6 +68,7 @@ type Jobs struct {
 	compact   *compact.Job
 	reclaim   *reclaim.Reclaimer
 	scrub     *scrub.Job
+	purge     *purge.Job
 
 	diskLane, spareLane, repairLane, heatLane, moveLane, videoLane *schedule.Lane
 }
@@ -87,6 +89,7 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 
 	// This is the order of priority within each lane, and the order of a settle.
 	s.Add(j.diskLane, schedule.Reads, watch.New(p.Members, j.inventory.Start))
+	s.Add(j.spareLane, schedule.Writes, j.purge)
 	s.Add(j.moveLane, schedule.Writes, schedule.OnSettle(j.reclaim.Deleted)) // so that nothing is repaired or moved in vain
 	s.Add(j.spareLane, schedule.Writes, j.Spare)
 	s.Add(j.repairLane, schedule.Reads, j.inventory)
@@ -118,7 +121,7 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 func (j *Jobs) resume() {
 	p := j.pool
 	p.Gate.OnShortage(j.reclaim.MakeRoom)
-	p.Ledger.CountSpare(j.Spare.Room)
+	p.Ledger.CountSpare(j.SpareRoom)
 	j.Spare.Start()
 	j.Temperature.Start()
 	err := p.DB.Update(func(tx *meta.Tx) error {

@@ -81,7 +81,7 @@ func (d Daemon) forecast(load Load) (Forecast, error) {
 	return f, nil
 }
 
-// roomGained returns what each disk would gain from the originals and from spare parity, less the new metadata.
+// roomGained returns what each disk would gain from the originals, the trash and spare parity, less the new metadata.
 func (d Daemon) roomGained(load Load) map[disks.ID]int64 {
 	byDevice := map[string][]disks.ID{}
 	for _, m := range d.Pool.Members.Active() {
@@ -90,7 +90,7 @@ func (d Daemon) roomGained(load Load) map[disks.ID]int64 {
 			byDevice[device] = append(byDevice[device], m.ID)
 		}
 	}
-	gain, spare := map[disks.ID]int64{}, d.Jobs.Spare.Room()
+	gain, spare := map[disks.ID]int64{}, d.Jobs.SpareRoom()
 	for device, sharing := range byDevice {
 		for _, id := range sharing {
 			gain[id] = spare[id] + load.Freed[device]/int64(len(sharing)) - load.Files*bytesPerFile

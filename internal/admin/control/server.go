@@ -106,6 +106,7 @@ func (s *Server) Serve(d Daemon) {
 	mux := http.NewServeMux()
 	d.serveVideo(mux)
 	d.serveImport(mux)
+	d.serveTrash(mux)
 	handle(mux, statusRoute, func(context.Context, none) (Status, error) {
 		status, err := d.Status()
 		return status.forJSON(), err

@@ -16,7 +16,7 @@ const spareKept = "the pool is short of room, but gives back no more spare parit
 // SpareStatus is what the pool survives now, and for how long.
 type SpareStatus struct {
 	SpareParity bool `json:"spare_parity"`
-	// SpareBytes is the part of the free room that holds spare parity.
+	// SpareBytes is the part of the free room that holds spare parity or the trash.
 	SpareBytes int64 `json:"spare_bytes"`
 	// ExactThrough is how many more disks may die with every file exact, or -1 if some file is not.
 	ExactThrough int `json:"exact_through"`

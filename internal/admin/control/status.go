@@ -73,6 +73,7 @@ type Status struct {
 	Tiers      []Tier          `json:"tiers"`
 	Work       []schedule.Work `json:"work"`
 	LastScrub  time.Time       `json:"last_scrub"`
+	Trash      TrashStatus     `json:"trash"`
 	SpareStatus
 	VideoStatus
 	HeatStatus
@@ -160,7 +161,7 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 		ReadOnly: p.ReadOnly, Pool: string(p.ID), Format: int(p.DB.Format()), Code: scheme.Kind.String(), Layout: scheme.Layout.String(),
 		Groups: scheme.Groups, Parity: scheme.Parity, DeltaParity: scheme.DeltaParity,
 		TotalBytes: space.Total, FreeBytes: space.Free, Work: t.Progress.Work(), Warnings: p.Members.Warnings(),
-		VideoStatus: videoStatusOf(p, t), HeatStatus: heatStatusOf(p, t),
+		Trash: trashStatusOf(p), VideoStatus: videoStatusOf(p, t), HeatStatus: heatStatusOf(p, t),
 		Files: Files{
 			Degraded: census.Degraded, Approximate: census.Approximate, Lost: census.Lost,
 			WaitingForRoom: t.Retier.WaitingForRoom(), Counting: census.Stale,

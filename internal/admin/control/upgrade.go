@@ -54,6 +54,9 @@ func decided(u pool.Upgrade) []Setting {
 	}
 	add("spare-parity", u.Before.SpareParity, u.After.SpareParity, "on", "off")
 	add("video-placement", u.Before.Homes, u.After.Homes, "home", "striped")
+	if u.Before.Trash == nil && u.After.Trash != nil {
+		settings = append(settings, Setting{"trash", pool.TrashText(*u.After.Trash)})
+	}
 	return settings
 }
 
@@ -66,6 +69,8 @@ func suggestUpgrade(u pool.Upgrade) string {
 			"For the spare parity without a new format, mount once with --spare-parity on."
 	case turnsOn(u.Before.Homes, u.After.Homes):
 		return "Run apprfs upgrade, and each video will be kept on one disk, so that the others can sleep while it plays."
+	case u.Before.Trash == nil && u.After.Trash != nil && *u.After.Trash > 0:
+		return "Run apprfs upgrade, and deleted files will be kept for a week while there is room."
 	}
 	return ""
 }

@@ -25,7 +25,7 @@ var assets embed.FS
 // pageTemplate is parsed on first use, since every command links this package.
 var pageTemplate = sync.OnceValue(func() *template.Template {
 	return template.Must(template.New("page.html").Funcs(template.FuncMap{
-		"bytes": bytesText, "name": text.Name, "line": text.Line, "ago": humanize.Time, "percent": percent, "clock": clock,
+		"bytes": bytesText, "name": text.Name, "line": text.Line, "word": text.Word, "ago": humanize.Time, "percent": percent, "clock": clock,
 		"minus":   func(a, b int64) int64 { return a - b },
 		"seconds": func(n int64) time.Duration { return time.Duration(n) * time.Second },
 	}).ParseFS(assets, "page.html"))

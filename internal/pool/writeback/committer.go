@@ -45,6 +45,8 @@ type CommitterParts struct {
 	Deposed func() error
 	// Freed is told, within an update, that an orphan's bytes are gone.
 	Freed func(tx *meta.Tx, ino meta.Ino)
+	// EvictTrash makes orphans of about so many stored bytes of the trash, without a commit. It reports whether it did.
+	EvictTrash func(room int64) bool
 	// ChangesLimit is the memory for uncommitted changes at which a commit is due.
 	ChangesLimit int64
 }
@@ -180,7 +182,7 @@ func (c *Committer) Commit() error {
 	}
 	err := c.commit()
 	if errors.Is(err, syscall.ENOSPC) {
-		err = c.unjam(err)
+		err = c.unjamWithTrash(err)
 	}
 	if failure := cmp.Or(err, c.parts.DB.Lagging()); failure != nil {
 		c.failure.Store(&failure)

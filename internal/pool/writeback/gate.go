@@ -17,6 +17,9 @@ const (
 	trickle = 8 << 20
 	// reclaimEvery is how often a waiting writer has the room that was made reclaimed.
 	reclaimEvery = 200 * time.Millisecond
+	// largestWrite is the most that the kernel hands over at once. Only fallocate asks for more, and it has counted the
+	// trash as free already.
+	largestWrite = 1 << 20
 )
 
 var errNoDisks = errors.New("no disk can be written to")
@@ -28,6 +31,7 @@ type Reclaimer interface {
 	// Reclaim frees the room of what has been deleted, and DeletesWaiting says whether that is worth a try.
 	Reclaim() error
 	DeletesWaiting() bool
+	EvictTrash(room int64) bool
 }
 
 // Gate admits writes. On a full pool it first has room made.
@@ -75,7 +79,11 @@ func (g *Gate) Admit(n int64) (stripeLength int64, err error) {
 		} else if g.ledger.store.Writable() == 0 {
 			return 0, errNoDisks
 		} else if hopeless {
-			return 0, stripe.ErrFull
+			// Other writers may have taken the room for which the trash has given way.
+			if n > largestWrite || !g.reclaimer.EvictTrash(2*largestWrite) {
+				return 0, stripe.ErrFull
+			}
+			hopeless = false
 		}
 		if tries == 0 {
 			g.ledger.store.RetestQuotas()

@@ -19,6 +19,8 @@ type Ledger struct {
 	store       *stripe.Store
 	rules       *tiering.Rules
 	stripeLimit int64
+	// trashStored returns the room that the trash takes.
+	trashStored func() int64
 
 	unwritten atomic.Int64 // accepted, and not on the disks yet
 	expired   atomic.Bool
@@ -33,8 +35,8 @@ type Ledger struct {
 }
 
 // NewLedger returns the ledger of a pool whose stripes may be up to stripeLimit long.
-func NewLedger(store *stripe.Store, rules *tiering.Rules, stripeLimit int64) *Ledger {
-	return &Ledger{store: store, rules: rules, stripeLimit: stripeLimit}
+func NewLedger(store *stripe.Store, rules *tiering.Rules, stripeLimit int64, trashStored func() int64) *Ledger {
+	return &Ledger{store: store, rules: rules, stripeLimit: stripeLimit, trashStored: trashStored}
 }
 
 // Expire has the disks measured again before the next promise. It never blocks.
@@ -62,13 +64,13 @@ func (l *Ledger) Space() stripe.Space {
 	return space
 }
 
-// CountSpare names a function that says what each disk would gain if spare parity were given back.
+// CountSpare names a function that says what each disk would gain if the trash and spare parity were given up.
 func (l *Ledger) CountSpare(gain func() map[disks.ID]int64) { l.spare.Store(&gain) }
 
-// Spare returns the room for new data that giving all spare parity back would add to Space.
+// Spare returns the room for new data that giving up the trash and all spare parity would add to Space.
 func (l *Ledger) Spare() int64 {
 	gain := l.spare.Load()
-	if gain == nil || !l.rules.HasSpareParity() {
+	if gain == nil || !l.rules.HasSpareParity() && l.trashStored() == 0 {
 		return 0
 	}
 	cold := l.rules.Protection(meta.Class{Tier: meta.Cold})
@@ -112,6 +114,7 @@ func (l *Ledger) HotRoom() int64 {
 	space, disks := l.Space(), l.store.Writable()
 	overhead := func(tier meta.Tier) float64 { return l.rules.Protection(meta.Class{Tier: tier}).Overhead(disks) }
 	cost := overhead(meta.Hot) / overhead(meta.Cold)
+	space.Free += int64(float64(l.trashStored()) / overhead(meta.Cold)) // it gives way before the copies do
 	low := space.Total / 10
 	// Spare parity is given back from a share of the pool on, however large that is, and copies must go before it.
 	if !l.rules.HasSpareParity() {

@@ -96,7 +96,7 @@ func (c *Committer) freeOrphans(update func(func(*meta.Tx) error) error) error {
 // shed takes some extents from an orphan, and with the last one deletes it.
 func (c *Committer) shed(tx *meta.Tx, ino meta.Ino) (done bool) {
 	n := tx.Inode(ino)
-	if n == nil || n.Links > 0 {
+	if n == nil || n.Links > 0 || n.Flags&meta.Trashed != 0 {
 		return true
 	}
 	c.parts.Buffer.Discard(tx, ino, 0, meta.MaxSize)

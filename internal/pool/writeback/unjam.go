@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
@@ -115,6 +116,7 @@ func (r Removal) apply(tx *meta.Tx) (work int, done bool) {
 		dropName(tx, n, link.Dir, path.Base(tx.Path(link)))
 	}
 	n.Links = 0
+	tx.Trash().Discard(n)
 	tx.SetTemperature(n, 0)
 	work = 1
 	for range tx.Extents(n, 0, n.Mapped) {
@@ -144,6 +146,23 @@ func dropName(tx *meta.Tx, n *meta.Inode, parent meta.Ino, name string) {
 	dir.Mtime = meta.Now()
 	dir.Ctime = dir.Mtime
 	tx.PutInode(dir)
+}
+
+// EvictTrash lets go of about so many stored bytes of the trash, for the next Reclaim. It reports whether there were any.
+func (c *Committer) EvictTrash(room int64) bool { return c.parts.EvictTrash(room) }
+
+// unjamWithTrash is unjam, for which the trash gives way, more of it each time, as long as the disks lack room.
+func (c *Committer) unjamWithTrash(full error) error {
+	for room := int64(0); ; {
+		space := c.parts.Ledger.Space()
+		room = max(space.Stripe, min(2*room, space.Total))
+		// A full state directory gives ENOSPC too, and the trash is not to blame for that.
+		disksAreFull := errors.Is(full, stripe.ErrFull) || space.Free < space.Stripe || !space.Journal
+		gaveWay := disksAreFull && c.EvictTrash(room)
+		if full = c.unjam(full); !gaveWay || !errors.Is(full, syscall.ENOSPC) {
+			return full
+		}
+	}
 }
 
 // unjam follows a commit that found no room, and tries it again if deletes or spare parity can make some. The caller holds mu.

@@ -33,7 +33,7 @@ type rig struct {
 func newRig(t *testing.T) rig {
 	const stripeLimit = 8 << 20
 	b := storetest.New(t)
-	r := rig{Bed: b, ledger: writeback.NewLedger(b.Store, b.Rules, stripeLimit), orphans: writeback.NewOrphans(nil)}
+	r := rig{Bed: b, ledger: writeback.NewLedger(b.Store, b.Rules, stripeLimit, func() int64 { return 0 }), orphans: writeback.NewOrphans(nil)}
 	r.buffer = writeback.NewBuffer(writeback.BufferParts{
 		DB: b.DB, Store: b.Store, Rules: b.Rules, Ledger: r.ledger, Losses: b.Losses, Log: b.Log, StripeLimit: stripeLimit,
 		Inspect: func(*meta.Tx, *meta.Inode, buffer.Runs) {},
@@ -41,6 +41,7 @@ func newRig(t *testing.T) rig {
 	r.commits = writeback.NewCommitter(writeback.CommitterParts{
 		DB: b.DB, Store: b.Store, Changes: writeback.NewChanges(b.DB), Buffer: r.buffer, Ledger: r.ledger, Orphans: r.orphans,
 		Scanner: noScanner{}, Log: b.Log, ChangesLimit: 1 << 20, Deposed: func() error { return nil }, Freed: func(*meta.Tx, meta.Ino) {},
+		EvictTrash: func(int64) bool { return false },
 	})
 	r.commits.SetWritable(true)
 	r.commits.MeasureJournal()

@@ -31,6 +31,8 @@ type Config struct {
 	// SpareParity and Homes, which keeps each video on one disk, are absent until they have been decided.
 	SpareParity *bool `json:"spare_parity,omitempty"`
 	Homes       *bool `json:"homes,omitempty"`
+	// Trash is how long deleted files are kept, and likewise absent at first.
+	Trash *time.Duration `json:"trash,omitempty"`
 	// Seed keys the hash of names.
 	Seed    uint64   `json:"seed"`
 	Members []Member `json:"members"`

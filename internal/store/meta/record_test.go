@@ -63,10 +63,13 @@ func FuzzRecords(f *testing.F) {
 		survives(t, data, func(r *wire.Reader) Stripe { return readStripe(2, r) }, func(s Stripe) []byte { return s.append(nil) })
 		survives(t, data, readCounters, func(c Counters) []byte { return c.append(nil) })
 		survives(t, data, readFlaws, encodeFlaws)
+		survives(t, data, func(r *wire.Reader) TrashEntry { return readTrashEntry(TrashID{}, r) }, func(e TrashEntry) []byte { return e.append(nil) })
 		// These are written in place by their setters; reading them must not panic.
 		readEntry(FirstCookie, wire.NewReader(data))
 		readJob(2, wire.NewReader(data))
 		readVideo(wire.NewReader(data))
+		readTrashHold(wire.NewReader(data))
+		readTrashTotals(wire.NewReader(data))
 	})
 }
 

@@ -1,6 +1,8 @@
 package tiering
 
 import (
+	"time"
+
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/internal/store/meta"
 )
@@ -10,6 +12,7 @@ type features struct {
 	spareParity bool
 	// sets says that files may be gathered, and videosAtHome that videos are unless their policy says otherwise.
 	sets, videosAtHome bool
+	trash              time.Duration
 }
 
 // IsFlexible holds where a parity shard can be dropped, and any disk may take any shard. Spare parity and home disks
@@ -20,7 +23,11 @@ func featuresOf(config meta.Config) features {
 	isOn := func(setting *bool) bool { return setting != nil && *setting }
 	flexible := IsFlexible(config.Scheme())
 	sets := flexible && config.Version() >= meta.Format2
-	return features{spareParity: flexible && isOn(config.SpareParity), sets: sets, videosAtHome: sets && isOn(config.Homes)}
+	f := features{spareParity: flexible && isOn(config.SpareParity), sets: sets, videosAtHome: sets && isOn(config.Homes)}
+	if config.Trash != nil && config.Version() >= meta.Format2 {
+		f.trash = *config.Trash
+	}
+	return f
 }
 
 // SetFeatures makes the rules follow a configuration's settings.
@@ -34,6 +41,9 @@ func (r *Rules) AllowsHomes() bool { return r.features.Load().sets }
 
 // VideosAtHome reports whether videos are kept on one disk each, unless their policy says otherwise.
 func (r *Rules) VideosAtHome() bool { return r.features.Load().videosAtHome }
+
+// TrashTime returns how long deleted files are kept.
+func (r *Rules) TrashTime() time.Duration { return r.features.Load().trash }
 
 // Configure stores a configuration, and has the files follow its settings.
 func (q *Queue) Configure(tx *meta.Tx, config meta.Config) {

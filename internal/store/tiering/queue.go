@@ -49,6 +49,9 @@ func (q *Queue) reapply(tx *meta.Tx, n *meta.Inode) {
 	})
 }
 
+// Requeue has a file brought to its target, ahead of others.
+func (q *Queue) Requeue(tx *meta.Tx, n *meta.Inode) { q.reapply(tx, n) }
+
 // Resume takes up what the last mount left undone. If the pool's parities have changed since, so may the strongest
 // of a file's policies; and an older release may have let a policy reach too far.
 func (q *Queue) Resume(tx *meta.Tx) {

@@ -35,6 +35,8 @@ type Counts struct {
 	Stale bool
 	// Unchecked counts the disks that are present but have yet to be searched for missing shards.
 	Unchecked int
+	// flawedTrash says that a deleted file is not whole, which counts only once it is brought back.
+	flawedTrash bool
 }
 
 // Members lists a pool's disks.
@@ -126,7 +128,7 @@ func (c *Census) refresh() (running chan struct{}, wait time.Duration) {
 	sameEra := last != nil && last.err == nil && last.era == era
 	slow := sameEra && last.took > quick
 	// While nothing is wrong, changes to files cannot make it so.
-	whole := sameEra && complete && last.counts.Degraded+last.counts.Approximate+last.counts.Lost == 0
+	whole := sameEra && complete && last.counts.Degraded+last.counts.Approximate+last.counts.Lost == 0 && !last.counts.flawedTrash
 	if sameEra && last.version == version || whole && slow || c.life.Err() != nil {
 		return nil, 0
 	}

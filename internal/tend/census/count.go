@@ -2,6 +2,7 @@ package census
 
 import (
 	"context"
+	"slices"
 
 	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -70,24 +71,22 @@ func (c *Census) count(ctx context.Context, damaged func(meta.Ino, content.State
 func (t *tally) addStripe(s meta.Stripe) error {
 	health := t.Store.Health(s.Record)
 	margin, tier := health.Margin(), s.Class.Tier
+	var files []meta.Ino
+	if margin < t.Rules.Tolerance(s.Class) || health.Flawed() > 0 {
+		var onlyTrash bool
+		err := t.DB.View(func(tx *meta.Tx) error {
+			files, onlyTrash = t.usersOutsideTrash(tx, s)
+			return nil
+		})
+		if err != nil || onlyTrash {
+			return err
+		}
+		files = slices.DeleteFunc(files, meta.Ino.IsSketch)
+	}
 	t.domains.count(health, margin, tier, s.Live)
 	if !t.seen[tier] || margin < t.counts.Margins[tier] {
 		t.counts.Margins[tier] = margin
 		t.seen[tier] = true
-	}
-	if margin >= t.Rules.Tolerance(s.Class) && health.Flawed() == 0 {
-		return nil
-	}
-	files, err := meta.Read(t.DB, func(tx *meta.Tx) (files []meta.Ino) {
-		for u := range tx.Users(s.ID) {
-			if !u.Ino.IsSketch() {
-				files = append(files, u.Ino)
-			}
-		}
-		return files
-	})
-	if err != nil {
-		return err
 	}
 	for _, ino := range files {
 		if t.weak.add(ino) {
@@ -100,6 +99,19 @@ func (t *tally) addStripe(s meta.Stripe) error {
 		}
 	}
 	return nil
+}
+
+// usersOutsideTrash leaves out deleted files, whose damage is no damage of the pool's.
+func (t *tally) usersOutsideTrash(tx *meta.Tx, s meta.Stripe) (users []meta.Ino, onlyTrash bool) {
+	trashIsEmpty := tx.Trash().Totals().Held == 0
+	for u := range tx.Users(s.ID) {
+		if trashIsEmpty || !tx.Trash().Holds(u.Ino) {
+			users = append(users, u.Ino)
+		} else {
+			onlyTrash, t.counts.flawedTrash = true, true
+		}
+	}
+	return users, onlyTrash && len(users) == 0
 }
 
 // judge looks at a degraded file that has bytes in a stripe which is past its parity.

@@ -32,8 +32,8 @@ func New(parts Parts) *Reclaimer { return &Reclaimer{parts} }
 // MakeRoom does what it can for a writer that has run out, and reports whether it is worth calling again.
 func (r *Reclaimer) MakeRoom() bool {
 	room := r.parts.Scheduler.Room
-	// Spare parity goes without a byte being moved, so while there is some, no writer need wait for the moves.
-	if freed := room.Spare.GiveBack(); freed || room.Spare.Exists() {
+	// The trash and spare parity go without a byte being moved, so while they last, no writer need wait for the moves.
+	if freed := room.Trash.GiveBack() || room.Spare.GiveBack(); freed || room.Trash.Exists() || room.Spare.Exists() {
 		return freed
 	}
 	ctx, done := r.parts.Scheduler.Hurry(context.Background())
@@ -50,7 +50,11 @@ func (r *Reclaimer) MakeRoom() bool {
 	})
 	roomier := moved && room.Reclaim() == nil && room.Space().Free > free
 	// The room that splitting makes may have gone to writers already.
-	return roomier || r.splitBytes() > split || r.dropLog()
+	if roomier || r.splitBytes() > split {
+		return true
+	}
+	// Moves that gain nothing still lengthen the log. To get just that room back is no progress, and would never end.
+	return r.dropLog() && (!moved || room.Space().Free > free)
 }
 
 // dropLog is the last resort. The log takes its room twice: on the disks, and in the reserve for copying it.

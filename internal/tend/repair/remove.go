@@ -61,7 +61,7 @@ func (j *Job) checkRemoval(ctx context.Context, m members.Status) error {
 			return fmt.Errorf("parity cannot spare %s: parity %d needs %d working disks, and %d would be left",
 				m.Path, protection.Tolerance(), protection.Tolerance()+1, left)
 		} else if slices.Contains(s.Disks, m.ID) && j.parts.Store.Health(s.Record).Margin() < 0 {
-			return fmt.Errorf("%s has a part in damaged files; bring back the missing disks, or delete what apprfs damaged lists", m.Path)
+			return fmt.Errorf("%s has a part in damaged files; bring back the missing disks, or delete what apprfs damaged lists and empty the trash", m.Path)
 		}
 		for _, id := range s.Disks {
 			stored[id] += s.ShardSize()
@@ -69,6 +69,7 @@ func (j *Job) checkRemoval(ctx context.Context, m members.Status) error {
 		need += float64(min(s.Live, s.Length)) * protection.Overhead(left) / cold.Overhead(left)
 		return nil
 	})
+	need -= float64(j.parts.TrashStored(0)) / cold.Overhead(left)
 	if short := int64(need) - j.parts.Store.SpaceWithout(cold, m.ID, stored); err == nil && short > 0 {
 		return fmt.Errorf("the other disks lack room for what is on %s; delete %s of files, or add a disk first",
 			m.Path, humanize.IBytes(uint64(short)))

@@ -52,11 +52,13 @@ type Inventory interface {
 // Parts are what the job works with.
 type Parts struct {
 	mover.Parts
-	Lane      *schedule.Lane
-	Members   Members
-	Inventory Inventory
-	Losses    *content.Losses
-	Log       logrus.FieldLogger
+	// TrashStored returns the room that the trash would give back, with delta stripes at a level.
+	TrashStored func(level int) int64
+	Lane        *schedule.Lane
+	Members     Members
+	Inventory   Inventory
+	Losses      *content.Losses
+	Log         logrus.FieldLogger
 	// Unswept says that Sweep is due, which reports whether it has found shards that stripes lacked.
 	Unswept *atomic.Bool
 	Sweep   func(context.Context) (adopted bool, err error)

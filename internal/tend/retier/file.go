@@ -45,12 +45,14 @@ func (p *pass) moveFile(ino meta.Ino, whole bool) error {
 	if err := f.begin(whole); err != nil || f.watch == nil {
 		return err
 	}
-	era := p.Losses.Era()
+	era, due := p.Losses.Era(), whole
 	// With too few disks the new stripes would be weaker than the old will be once the disks are back.
-	whole = whole && p.CanWrite(f.key)
+	whole = whole && p.CanWrite(f.key) && f.flags&meta.Trashed == 0
 	err := f.place(whole)
 	if err == nil && whole {
 		p.mover.Then(f.finish)
+	} else if err == nil && due && f.flags&meta.Trashed != 0 {
+		p.mover.Then(f.shelve)
 	}
 	p.mover.Finally(func() { p.Watches.Stop(ino) })
 	switch {
@@ -224,7 +226,8 @@ func (f *file) makePlain(from, to int64, all bool) error {
 // lacksRoomFor spares a full pool the reading of an extent that would take more room once it was rewritten.
 func (f *file) lacksRoomFor(l meta.Located) bool {
 	grows := mover.Grows(float64(l.Len)*f.Overhead(f.plain), float64(f.RoomOf(l)))
-	return grows && f.plain.Tier != meta.Hot && !f.Scheduler.Room.Spare.Exists() && f.Store.Surplus(f.Rules.Protection(f.plain)) < min(l.Len, f.windowLimit())
+	return grows && f.plain.Tier != meta.Hot && !f.Scheduler.Room.Spare.Exists() && !f.Scheduler.Room.Trash.Exists() &&
+		f.Store.Surplus(f.Rules.Protection(f.plain)) < min(l.Len, f.windowLimit())
 }
 
 func (f *file) rewrite(l meta.Located) error {
@@ -302,6 +305,16 @@ func (f *file) finish(tx *meta.Tx) {
 	}
 	if f.frames != nil {
 		f.recordScan(tx, n)
+	}
+	if n.Flags&meta.Trashed != 0 { // it has been deleted meanwhile
+		f.Shelve(tx, n)
+	}
+}
+
+// shelve ends the work on a file in the trash, which is not worth moving, unless it has been written to meanwhile.
+func (f *file) shelve(tx *meta.Tx) {
+	if entry, queued := tx.Job(f.ino); queued && entry == f.entry {
+		f.Shelve(tx, tx.NeedInode(f.ino))
 	}
 }
 

@@ -55,6 +55,8 @@ type Parts struct {
 	// HotRoom returns how many more bytes may become hot, and CoolIfFull queues hot files when that is below 0.
 	HotRoom    func() int64
 	CoolIfFull func() error
+	// Shelve takes a file off the queue if it is in the trash.
+	Shelve func(*meta.Tx, *meta.Inode)
 	// Quiet is how long a file must go unchanged before it is moved.
 	Quiet time.Duration
 	// InlineLimit is how much may ride in the journal before it is packed regardless.

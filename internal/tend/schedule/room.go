@@ -39,16 +39,25 @@ type Spare interface {
 	GiveBack() bool
 }
 
+// Trash is the room that deleted files hold. It goes before spare parity.
+type Trash interface {
+	Spare
+	// GiveWay is GiveBack for a caller who knows that room is short.
+	GiveWay() bool
+}
+
 type noSpare struct{}
 
 func (noSpare) Exists() bool   { return false }
 func (noSpare) GiveBack() bool { return false }
+func (noSpare) GiveWay() bool  { return false }
 
 // Room is the jobs' way to the disks' room. How deep into the last of it one stripe may go is its stripe.Claim.
 type Room struct {
 	Commits
-	// Spare may be replaced before any job runs.
+	// Spare and Trash may be replaced before any job runs.
 	Spare  Spare
+	Trash  Trash
 	ledger Ledger
 	// unrecorded is shared from a stripe's first shard until the metadata names it.
 	unrecorded sync.RWMutex
@@ -72,10 +81,10 @@ func (r *Room) Crowds(needs ...tiering.Need) bool {
 }
 
 // Write runs fn, which writes shards and records them. If there is no room, it reclaims what earlier work has
-// freed, and then spare parity, and runs fn again. The caller must have no Store.Hold.
+// freed, then the trash, and then spare parity, and runs fn again. The caller must have no Store.Hold.
 func (r *Room) Write(fn func() error) error {
 	err := r.WriteSpare(fn)
-	for errors.Is(err, syscall.ENOSPC) && r.Spare.GiveBack() {
+	for errors.Is(err, syscall.ENOSPC) && (r.Trash.GiveWay() || r.Spare.GiveBack()) {
 		err = r.writing(fn)
 	}
 	return err

@@ -88,7 +88,7 @@ type entry struct {
 
 // New returns a scheduler with no jobs.
 func New(opts Options) *Scheduler {
-	s := &Scheduler{opts: opts, Room: &Room{Commits: opts.Commits, Spare: noSpare{}, ledger: opts.Ledger}, Progress: &Progress{}}
+	s := &Scheduler{opts: opts, Room: &Room{Commits: opts.Commits, Spare: noSpare{}, Trash: noSpare{}, ledger: opts.Ledger}, Progress: &Progress{}}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
 }

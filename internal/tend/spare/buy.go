@@ -72,6 +72,8 @@ func (b *Buyer) step(ctx context.Context) (progress bool, err error) {
 	a, level := o.toBuy()
 	if a == rest || j.stateOf(o) == b.fruitless {
 		return false, nil
+	} else if o.space.Free <= o.high() && j.parts.Scheduler.Room.Trash.GiveWay() {
+		return true, nil // that is the cheapest room, and the level was afforded by counting on it
 	} else if a != raise {
 		progress, err = b.makeWay(ctx, a, level)
 	}
@@ -81,6 +83,9 @@ func (b *Buyer) step(ctx context.Context) (progress bool, err error) {
 	if !progress && err == nil && a == raise {
 		// The pool has room, but not on every disk that a stripe needs.
 		progress, err = b.makeWay(ctx, widen, level+1)
+	}
+	if !progress && err == nil && !diskRooms(j.parts.Store.Rooms()).allRoomy() {
+		progress = j.parts.Scheduler.Room.Trash.GiveWay()
 	}
 	if !progress && err == nil && j.drops.Load() == drops {
 		b.fruitless = j.stateOf(j.outlook())
@@ -148,9 +153,16 @@ func (b *Buyer) raiseStripe(s meta.Stripe, poolHasRoom bool) (done bool, err err
 func (b *Buyer) roomyDiskFor(s meta.Stripe) *disks.Disk {
 	store := b.job.parts.Store
 	for _, d := range store.Spares(s.Record, stripe.Surplus) {
-		if isRoomy(store.Rooms()[d.ID]) {
+		if schedule.IsRoomy(store.Rooms()[d.ID]) {
 			return d
 		}
 	}
 	return nil
+}
+
+// neighbourWaits reports whether buying would take room that has been given to another program.
+func (j *Job) neighbourWaits() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.neighbour.Waits()
 }

@@ -3,6 +3,7 @@ package spare
 import (
 	"context"
 	"errors"
+	"slices"
 	"syscall"
 	"time"
 
@@ -34,7 +35,7 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 		return false, err
 	}
 	o, a, level := j.nextToFree()
-	if a == rest {
+	if a == rest || j.parts.Scheduler.Room.Trash.GiveWay() {
 		return true, nil
 	}
 	j.parts.Members.Check()
@@ -68,7 +69,7 @@ func unlessFull(err error) error {
 func (j *Job) nextToFree() (o outlook, a action, level int) {
 	o = j.outlook()
 	p := background
-	if j.neighbour.presses(o) {
+	if slices.ContainsFunc(j.neighbour.Short(o.store.Rooms()), o.spareOn) {
 		p = urgent
 	}
 	a, level = o.toFree(p)

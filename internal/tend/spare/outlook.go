@@ -5,6 +5,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
 // floor, as a level, stands for each stripe's own.
@@ -17,12 +18,14 @@ type outlook struct {
 	// disks are those that take new shards.
 	disks []disks.ID
 	// space is what is really free, in bytes of cold data.
-	space  stripe.Space
-	groups map[shape]group
+	space     stripe.Space
+	groups    map[shape]group
+	trashGain func(gain map[disks.ID]int64, level int)
 }
 
 func (j *Job) outlook() outlook {
 	o := outlook{store: j.parts.Store, scheme: j.parts.Rules.Scheme(), space: j.parts.Scheduler.Room.Space(), groups: j.tally.snapshot()}
+	o.trashGain = j.parts.TrashGain
 	for _, m := range j.parts.Members.All() {
 		if m.Role == meta.Active && m.Disk.Writable() {
 			o.disks = append(o.disks, m.ID)
@@ -33,7 +36,7 @@ func (j *Job) outlook() outlook {
 
 // low is the free room below which parity is given back, and high that above which it is bought. The gap keeps a
 // pool at the edge from doing both in turn.
-func (o outlook) low() int64  { return max(o.space.Total/25, 2*o.space.Stripe) }
+func (o outlook) low() int64  { return schedule.LowRoom(o.space) }
 func (o outlook) high() int64 { return 2 * o.low() }
 
 // widest returns the data shards of a stripe at a level that spans as many disks as it may.
@@ -111,14 +114,16 @@ func (o outlook) gainAt(level int) map[disks.ID]int64 {
 	return gain
 }
 
-// freeWith returns the room for cold data if each disk had so much more. It is judged disk by disk.
-func (o outlook) freeWith(gain map[disks.ID]int64) int64 {
+// freeAt returns the room for cold data if every stripe were at a level, and the trash empty. It is judged disk by disk.
+func (o outlook) freeAt(level int) int64 {
+	gain := o.gainAt(level)
+	o.trashGain(gain, level)
 	return o.store.FreeWith(meta.Class{Tier: meta.Cold}.Protection(o.scheme), gain)
 }
 
 // affords reports whether every stripe could be at a level, and leave so much room.
 func (o outlook) affords(level int, leaving int64) bool {
-	return len(o.disks) > level && o.freeWith(o.gainAt(level)) >= leaving
+	return len(o.disks) > level && o.freeAt(level) >= leaving
 }
 
 // levelForNew returns what new videos get: as much as the others have, or are about to be given.

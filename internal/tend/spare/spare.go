@@ -51,6 +51,8 @@ type Parts struct {
 	Unchecked func() int
 	// WakeBuyer asks for a step of the Buyer.
 	WakeBuyer func()
+	// TrashGain adds what each disk would gain without the trash, if its delta stripes were at a level.
+	TrashGain func(gain map[disks.ID]int64, level int)
 }
 
 // Job gives spare parity back, and says how much new videos get. It does nothing in a pool without spare parity.
@@ -68,7 +70,7 @@ type Job struct {
 	mu        sync.Mutex
 	victims   videoOrder
 	widener   widener
-	neighbour neighbourWatch
+	neighbour schedule.NeighbourWatch
 	// exhaustedIn is the state of the last attempt to make room.
 	exhaustedIn state
 	// announced is the level that the owner last had reason to believe in, or 0.
@@ -102,7 +104,7 @@ func (j *Job) Step(ctx context.Context) (time.Duration, error) {
 		return schedule.Never, nil
 	}
 	j.mu.Lock()
-	j.neighbour.look(j.parts.Version(), j.parts.Store.Rooms(), j.parts.Scheduler.Room.Space().Shard)
+	j.neighbour.Look(j.parts.Version(), j.parts.Store.Rooms(), j.parts.Scheduler.Room.Space().Shard)
 	j.mu.Unlock()
 	// A step is short, so that a writer who needs room does not wait behind it.
 	for {
@@ -212,7 +214,7 @@ func (j *Job) Report() (r Report, known bool) {
 	o := j.outlook()
 	r.Level = o.level()
 	if r.Level > j.parts.Rules.Scheme().DeltaParity {
-		r.Headroom = max(0, o.freeWith(o.gainAt(r.Level))-o.low())
+		r.Headroom = max(0, o.freeAt(r.Level)-o.low())
 	}
 	_, hasSpare := o.highest()
 	r.Kept = hasSpare && o.space.Free < o.low() && j.diskMissing()

@@ -10,6 +10,7 @@ import (
 	"github.com/apprfs/apprfs/disks"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
+	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
 // widener codes narrow stripes anew. Job.mu guards it.
@@ -101,8 +102,14 @@ func (w *widener) widenSome(ctx context.Context, parts *Parts, plan widenPlan) (
 // diskRooms is what Store.Rooms returns.
 type diskRooms map[disks.ID]disks.Usage
 
-// isRoomy holds for a disk that is far from full.
-func isRoomy(room disks.Usage) bool { return room.Free > room.Total/12 }
+func (r diskRooms) allRoomy() bool {
+	for _, room := range r {
+		if !schedule.IsRoomy(room) {
+			return false
+		}
+	}
+	return true
+}
 
 func (r diskRooms) fullest() (fullest disks.ID) {
 	least := int64(math.MaxInt64)
@@ -123,7 +130,7 @@ func (r diskRooms) gainFromWidening(s meta.Stripe, data int) bool {
 	}
 	var short, shortNow int
 	for id, room := range r {
-		if isRoomy(room) && room.Total > smallest*5/4 {
+		if schedule.IsRoomy(room) && room.Total > smallest*5/4 {
 			continue
 		}
 		short++

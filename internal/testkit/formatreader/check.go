@@ -15,6 +15,7 @@ var layouts = map[byte]struct {
 	'n': {0, "nnnnf" + strings.Repeat("nn", len(tiers))},
 	'l': {3, ""}, 'o': {1, ""}, 'u': {2, "nnn"}, 'k': {1, ""}, 'q': {1, "nnss"}, 'v': {1, "bbnnb"},
 	'a': {1, "nnnfb"}, 'b': {1, ""}, 'y': {0, "nnn"}, 'h': {1, ""}, 'p': {0, "nn"}, 'w': {1, "n"},
+	't': {2, "*"}, 'r': {1, "*"}, 'z': {0, "*"},
 }
 
 // Check parses the keys that a reader does not need, and reads every stripe.
@@ -44,5 +45,6 @@ func (p *Pool) Check() error {
 			return err
 		}
 	}
-	return nil
+	_, err := p.Trash()
+	return err
 }

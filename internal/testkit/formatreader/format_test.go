@@ -133,6 +133,7 @@ func FuzzRecords(f *testing.F) {
 		}
 		// Of these, only a panic would be wrong.
 		_, _ = p.Inode(1)
+		_, _ = parseDeleted(&record{rest: b})
 		_, _ = parseHead(b)
 		_, _ = parseSegment(b, 0, 0)
 		_ = p.applyBatch(b, true)

@@ -28,18 +28,19 @@ type label struct {
 
 // Config is the value of the key c.
 type Config struct {
-	Format      int       `json:"format"`
-	Code        string    `json:"code"`
-	Layout      string    `json:"layout"`
-	Groups      int       `json:"groups"`
-	Parity      int       `json:"parity"`
-	DeltaParity int       `json:"delta_parity"`
-	SpareParity bool      `json:"spare_parity"`
-	Homes       bool      `json:"homes"`
-	Seed        uint64    `json:"seed"`
-	Scrubbed    time.Time `json:"scrubbed"`
-	ScrubFrom   StripeID  `json:"scrub_from"`
-	Members     []Member  `json:"members"`
+	Format      int           `json:"format"`
+	Code        string        `json:"code"`
+	Layout      string        `json:"layout"`
+	Groups      int           `json:"groups"`
+	Parity      int           `json:"parity"`
+	DeltaParity int           `json:"delta_parity"`
+	SpareParity bool          `json:"spare_parity"`
+	Homes       bool          `json:"homes"`
+	Trash       time.Duration `json:"trash"`
+	Seed        uint64        `json:"seed"`
+	Scrubbed    time.Time     `json:"scrubbed"`
+	ScrubFrom   StripeID      `json:"scrub_from"`
+	Members     []Member      `json:"members"`
 }
 
 // Member is a disk that belongs, or belonged, to the pool.

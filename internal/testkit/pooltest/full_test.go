@@ -34,11 +34,13 @@ type fullRig struct {
 	made    int
 }
 
-func newFullRig(t *testing.T) *fullRig { return newFullRigWith(t, pool.Off) }
+func newFullRig(t *testing.T) *fullRig {
+	return newFullRigWith(t, pool.Settings{SpareParity: pool.Off})
+}
 
-func newFullRigWith(t *testing.T, spareParity pool.Switch) *fullRig {
+func newFullRigWith(t *testing.T, settings pool.Settings) *fullRig {
 	r := &fullRig{Rig: New(t, 6, tinyDisk), files: files{}, synced: map[string]bool{}, deleted: map[string]bool{}}
-	r.Options.SpareParity = spareParity
+	r.Options.Settings = settings
 	r.Open()
 	for _, dir := range []string{"docs", "films"} {
 		_, err := r.Make(dir, syscall.S_IFDIR|0o755)
@@ -426,8 +428,11 @@ func TestFullPoolModel(t *testing.T) {
 	}
 	for seed := range uint64(seeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			spareParity := []pool.Switch{pool.Off, pool.On}[seed%2]
-			m := &fullModel{fullRig: newFullRigWith(t, spareParity), rng: rand.New(rand.NewPCG(seed, 13)), video: video}
+			settings := pool.Settings{SpareParity: []pool.Switch{pool.Off, pool.On}[seed%2]}
+			if seed%4 >= 2 {
+				settings.Trash, settings.TrashTime = pool.On, time.Hour
+			}
+			m := &fullModel{fullRig: newFullRigWith(t, settings), rng: rand.New(rand.NewPCG(seed, 13)), video: video}
 			for range 3 {
 				m.round()
 			}

@@ -234,6 +234,9 @@ func TestModel(t *testing.T) {
 			t.Cleanup(func() { m.stop(); m.Must(errors.Join(m.TryClose(), os.RemoveAll(dir))) })
 			m.Options.Manual, m.JobOptions.Manual, m.JobOptions.Quiet = false, false, time.Millisecond
 			m.Options.StateRoot = filepath.Join(dir, "state")
+			if seed == 1 {
+				m.Options.Trash, m.Options.TrashTime = pool.On, time.Hour
+			}
 			m.dir = filepath.Join(dir, "plain")
 			m.Must(os.Mkdir(m.dir, 0o755))
 			m.start()
@@ -258,6 +261,7 @@ func TestModel(t *testing.T) {
 			m.compare(".")
 			wantTidy(m.Rig)
 			m.emptyOut(".")
+			m.Must(m.Jobs.EmptyTrash(t.Context(), false))
 			m.Settle()
 			m.Must(m.Pool.DB.View(func(tx *meta.Tx) error {
 				if c := tx.Counters(); c.Inodes != 1 || c.Inline != 0 || c.Tiers != [meta.Tiers]meta.TierSize{} || len(tx.Jobs(0, 1)) > 0 {

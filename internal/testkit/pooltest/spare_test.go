@@ -161,7 +161,10 @@ func (l *library) wantNoStrays() {
 
 func TestSpareParityFallsAsThePoolFillsAndRisesAgain(t *testing.T) {
 	t.Parallel()
-	l, rng := newLibrary(t, pool.Auto, equalDisks(6, 32<<20)...), rand.New(rand.NewPCG(1, 17))
+	// The films that are deleted at the end stay in the trash, which must give way to parity.
+	settings := pool.Settings{SpareParity: pool.Auto, Trash: pool.Auto}
+	l := newLibraryWith(t, func(o *pool.Options) { o.Settings = settings }, equalDisks(6, 32<<20)...)
+	rng := rand.New(rand.NewPCG(1, 17))
 	l.wantLevel(3)
 	promised := l.status().HeadroomBytes
 	l.fillTo(0.6)

@@ -111,7 +111,11 @@ func TestDeletesThatWentAheadTakeNoMemory(t *testing.T) {
 // Each of these commits frees nothing and needs a little of the ballast, and the neighbour takes whatever is left.
 func TestSmallBatchesOfDeletesDoNotUseUpTheBallast(t *testing.T) {
 	t.Parallel()
-	r := newFullRig(t)
+	deleteInSmallBatches(t, newFullRig(t))
+	deleteInSmallBatches(t, newFullRigWith(t, withTrash(pool.Off)))
+}
+
+func deleteInSmallBatches(t *testing.T, r *fullRig) {
 	for range 3000 {
 		r.addNoise(0)
 	}
