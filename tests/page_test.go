@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/apprfs/apprfs/internal/admin/control"
+	"github.com/apprfs/apprfs/internal/admin/smart"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 )
 
@@ -177,6 +178,30 @@ func TestPageInChromium(t *testing.T) {
 	}
 	r.umount()
 	b.await(`!offline.hidden`)
+}
+
+func TestPageShowsDrivesSpareParityAndTheTrash(t *testing.T) {
+	r := newSmartRig(t, 6)
+	r.answer(1, false, 24)
+	r.mountAsking("--http", "0")
+	film := clips.Read(t, clips.Make(t, longFilm))
+	for i := range 6 {
+		r.write(fmt.Sprint(i, ".mkv"), film)
+	}
+	r.settle()
+	r.awaitDrive(1, smart.Failing)
+
+	b := newBrowser(t)
+	must(t, chromedp.Do(b.ctx, chromedp.Navigate(r.status().Page)))
+	b.await(`trash.innerText.includes("empty") && trash.innerText.includes("7 days")`)
+	must(t, os.Remove(r.path("0.mkv")))
+	b.await(`trash.innerText.includes("1 file") && spare.innerText.includes("spare parity and the trash")`)
+	b.await(`protection.innerText.includes("exact through 3")`)
+	b.await(`document.querySelector(".drive-failing").parentNode.innerText.includes("EXAMPLE <HD80>, serial SN-1")`)
+	b.await(`document.querySelectorAll(".drive-ok").length == 5 && verdict.innerText.includes("apprfs disk replace")`)
+	b.await(`document.querySelector("h1").textContent.endsWith("a drive should be replaced")`)
+	b.look("drives", 1040, "light")
+	b.look("drives-phone", 320, "light")
 }
 
 // openings is not 0 if anything on the disks is opened, read or changed while look runs.

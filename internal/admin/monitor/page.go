@@ -8,6 +8,7 @@ import (
 	"math"
 	"net/http"
 	"strings"
+	"slices"
 	"sync"
 	"time"
 
@@ -62,8 +63,15 @@ func (v view) Verdict() string {
 		return "Your data is less protected than it should be"
 	case v.Parity == 0:
 		return "Your data is intact, but has no parity"
+	case v.DriveWears():
+		return "Your data is safe, but a drive should be replaced"
 	}
 	return "Your data is safe"
+}
+
+// DriveWears reports whether any drive should be replaced.
+func (v view) DriveWears() bool {
+	return slices.ContainsFunc(v.Disks, func(d control.Disk) bool { return d.Smart.Replace })
 }
 
 // Stored is the disk space of all tiers, and FullParity what it would be if video frames had the parity of the rest.
