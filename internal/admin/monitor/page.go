@@ -7,8 +7,8 @@ import (
 	"html/template"
 	"math"
 	"net/http"
-	"strings"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
