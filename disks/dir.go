@@ -28,6 +28,7 @@ type dir struct {
 	path     string
 	top      topDir
 	place    Place
+	ext4     bool
 	buffered atomic.Bool // the filesystem refused O_DIRECT
 	labelled atomic.Bool // a label has been seen, so its absence means the disk was wiped
 	mkdir    sync.Mutex  // held until a new directory is durable
@@ -52,6 +53,8 @@ func OpenDir(name string, create bool) (Backend, error) {
 	if d.place, err = PlaceOf(name); err != nil {
 		return nil, errors.Join(err, d.top.close())
 	}
+	st, err := d.statfs()
+	d.ext4 = err != nil || st.Type == unix.EXT4_SUPER_MAGIC // the check does no harm elsewhere
 	return d, nil
 }
 
@@ -266,7 +269,7 @@ func (d *dir) Check() error {
 	for _, name := range labelNames {
 		if err = d.at("stat", name, func(top int) error { return unix.Fstatat(top, name, &label, 0) }); err == nil {
 			d.labelled.Store(true)
-			return d.at("check", ".", checkShutdown)
+			return d.checkShutdown()
 		}
 	}
 	if errors.Is(err, fs.ErrNotExist) && !d.labelled.Load() {
@@ -277,14 +280,16 @@ func (d *dir) Check() error {
 
 // checkShutdown fails on an ext4 that has shut down, as it does when its device drops off. It then still answers
 // stat, but not a request for an extended attribute.
-func checkShutdown(top int) error {
-	var st unix.Statfs_t
-	if unix.Fstatfs(top, &st) == nil && st.Type == unix.EXT4_SUPER_MAGIC {
+func (d *dir) checkShutdown() error {
+	if !d.ext4 {
+		return nil
+	}
+	return d.at("check", ".", func(top int) error {
 		if _, err := unix.Fgetxattr(top, "user.apprfs.none", nil); errors.Is(err, unix.EIO) {
 			return err
 		}
-	}
-	return nil
+		return nil
+	})
 }
 
 func (d *dir) Lock() error {

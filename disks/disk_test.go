@@ -239,3 +239,31 @@ func TestLoadIsLearntFromLatencyAndForgotten(t *testing.T) {
 		}
 	})
 }
+
+func TestWriteAndSyncIsDurableAndShowsInTheUsage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // time stands still, so no figure grows old by itself
+		rack := fakedisk.New()
+		d := insert(t, rack, "/d")
+		w, err := d.Create("log")
+		must(t, err)
+		frame, before := slices.Repeat([]byte{7}, 2*disks.Alignment), d.Usage().Free
+		must(t, disks.WriteAndSync(w, frame))
+		if taken := before - d.Usage().Free; taken < int64(len(frame)) {
+			t.Errorf("a frame of %d bytes has taken %d", len(frame), taken)
+		}
+		for seed := range uint64(10) {
+			if kept := rack.Cut(rand.New(rand.NewPCG(seed, 0))).Files("/d")["log"]; int(kept) != len(frame) {
+				t.Errorf("a power cut leaves %d of its %d bytes", kept, len(frame))
+			}
+		}
+		rack.SetHook(func(c fakedisk.Call) error {
+			if c.Op == fakedisk.Sync {
+				return syscall.EIO
+			}
+			return nil
+		})
+		if err := disks.WriteAndSync(w, frame); !errors.Is(err, syscall.EIO) || d.Writable() {
+			t.Errorf("a sync that fails gives %v, and the disk is writable: %v", err, d.Writable())
+		}
+	})
+}

@@ -102,6 +102,34 @@ func (w *diskWriter) Sync() error {
 	return err
 }
 
+// WriteAndSync is Write and then Sync. On a local disk it hands both to one thread, which is a good part of what a
+// small frame costs.
+func WriteAndSync(w Writer, p []byte) error {
+	if local, ok := w.(*diskWriter); ok && !local.disk.Remote() {
+		return local.writeAndSync(p)
+	} else if err := w.Write(p); err != nil {
+		return err
+	}
+	return w.Sync()
+}
+
+func (w *diskWriter) writeAndSync(p []byte) error {
+	left := w.allocated.Load() - int64(len(p))
+	err := w.use(w.disk.syncs, func() error {
+		began := time.Now()
+		if err := w.file.Write(p); err != nil {
+			return err
+		}
+		w.disk.noteTransfer(len(p), time.Since(began))
+		return w.file.Sync()
+	})
+	// What lands on zeros that were written ahead leaves the disk's room as it was measured.
+	if err != nil || w.allocated.Load() != left {
+		w.disk.spaceChanged()
+	}
+	return err
+}
+
 func (w *diskWriter) Close() error {
 	err := w.disk.run(w.release)
 	if errors.Is(err, ErrGone) {

@@ -3,6 +3,7 @@ package journal
 import (
 	cryptorand "crypto/rand"
 	"fmt"
+	"iter"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -52,16 +53,36 @@ type ballastPlan struct {
 	loan    int64
 }
 
-// pieces lists the files, the most needed first. Their sizes double, so that a growing plan only adds files.
+// pieceSizes yields the sizes of the numbered pieces that hold so many bytes. They double, so that a growing plan only
+// adds files.
+func pieceSizes(bytes int64) iter.Seq[int64] {
+	return func(yield func(int64) bool) {
+		size, total := int64(smallPieceSize), int64(0)
+		for n := 1; n <= smallPieces || total < bytes; n++ {
+			if n > smallPieces {
+				size = min(max(2*size, firstPieceSize), maxPieceSize)
+			}
+			if !yield(size) {
+				return
+			}
+			total += size
+		}
+	}
+}
+
+// ballastFor rounds bytes up to whole pieces.
+func ballastFor(bytes int64) (total int64) {
+	for size := range pieceSizes(bytes) {
+		total += size
+	}
+	return total
+}
+
+// pieces lists the files, the most needed first.
 func (plan ballastPlan) pieces() []piece {
 	all := []piece{{firstPiece, firstPieceSize}}
-	size, total := int64(smallPieceSize), int64(0)
-	for n := 1; n <= smallPieces || total < plan.deletes; n++ {
-		if n > smallPieces {
-			size = min(max(2*size, firstPieceSize), maxPieceSize)
-		}
-		all = append(all, piece{fmt.Sprintf("%s-%d%s", firstPiece, n, disks.Unfinished), size})
-		total += size
+	for size := range pieceSizes(plan.deletes) {
+		all = append(all, piece{fmt.Sprintf("%s-%d%s", firstPiece, len(all), disks.Unfinished), size})
 	}
 	if plan.loan > 0 {
 		all = append(all, piece{loanPiece, plan.loan})
@@ -202,10 +223,10 @@ func (b *ballast) adjust(plan ballastPlan) {
 }
 
 func (b *ballast) trim(plan ballastPlan) {
-	// A plan that swings about one size must not have the same piece written again and again.
-	// It swings by a whole segment with each new one, which is let be where that room is of no account.
+	// A plan that swings about one size must not have the same piece written again and again, so one more
+	// piece may stay. It swings by a whole segment with each new one, which is let be where that room is of no account.
 	swing := min(maxSegment, b.disk.Usage().Free/1024)
-	tolerated := ballastPlan{2*plan.deletes + swing, plan.loan}.pieces()
+	tolerated := ballastPlan{plan.deletes + 1 + swing, plan.loan}.pieces()
 	for _, p := range b.list() {
 		wanted := slices.ContainsFunc(tolerated, func(q piece) bool { return q.name == p.name && q.size >= p.size })
 		if !wanted && b.disk.Remove(p.name) == nil {

@@ -131,8 +131,5 @@ func (r *replica) write(frame []byte, prio priority) error {
 		r.spent = append(r.spent, r.ballast.makeRoom(room{bytes: size - prepaid}, prio)...)
 	}
 	r.prepaid.Store(max(0, prepaid-size))
-	if err := r.segment.Write(frame); err != nil {
-		return err
-	}
-	return r.segment.Sync()
+	return disks.WriteAndSync(r.segment, frame)
 }

@@ -71,7 +71,7 @@ func (l *replicatedLog) needsBallast(frame int64) bool {
 func (l *replicatedLog) ballastPlan() ballastPlan {
 	// Rounded, so that most batches leave the plan as it is.
 	need := int64(l.totals.keys)*deleteCost + l.segment.Size
-	return ballastPlan{deletes: need / smallPieceSize * smallPieceSize, loan: l.loan}
+	return ballastPlan{deletes: ballastFor(need / smallPieceSize * smallPieceSize), loan: l.loan}
 }
 
 // Ballast writes again the ballast that has been used up, and reports whether every disk has all of it. Call it as
