@@ -17,6 +17,7 @@ const (
 	rebuildRun  rig.Measure = "The same once the pool is mounted, MB/s"
 	scrub       rig.Measure = "Scrub, raw MB/s"
 	filmRead    rig.Measure = "Film: read cold, MB/s"
+	besideFilm  rig.Measure = "Other data in the film's pool: read cold, MB/s"
 
 	ddColumn = "plain dd"
 )
@@ -100,7 +101,10 @@ func (h *hardDisks) run(r *rig.Rig) error {
 func (h *hardDisks) chooseDrives() error {
 	if len(h.devices) == 0 {
 		size := 4<<30 + h.size() + h.filmSize
-		expected := 1<<30 + h.size()*7/4 + h.filmSize*2 // with parity, and one disk's share again for its rebuild
+		expected := 1<<30 + h.size()*7/4 // with parity, and one disk's share again for its rebuild
+		if h.film != "" {
+			expected += (h.filmSize + h.size()) * 2
+		}
 		h.drives = func(t *rig.Trial) drives { return simulatedDrives(t, size, expected) }
 		return nil
 	}
@@ -121,7 +125,8 @@ var disksRatios = []ratio{
 	speedRatio("Rebuild once mounted, against dd", rebuildRun, ddColumn),
 	speedRatio("Random synced writes, against btrfs", randomWrite, btrfsColumn),
 	timeRatio("Reading the tree, against btrfs", readSmall, btrfsColumn),
-	ownRatio("Reading the film, against other data", filmRead, read),
+	ownRatio("Reading the film, against other data in its pool", filmRead, besideFilm),
+	ownRatio("Reading the film, against other data at parity 2", filmRead, read),
 }
 
 // dd finds the limits: what the bare drives move together, less the share of parity for a write, and what one of
@@ -196,5 +201,14 @@ func (h *hardDisks) copyFilm(w diskWorkload) {
 	})
 	w.Record("Film: bytes written to the drives, per byte", float64(done.Written)/float64(h.filmSize))
 	w.cold()
-	w.Record(filmRead, rate(h.filmSize, w.Seconds(func() error { return readFile(path, 0, aligned(chunk), nil) })))
+	done = w.drives.during(w.Trial, func() {
+		w.Record(filmRead, rate(h.filmSize, w.Seconds(func() error { return readFile(path, 0, aligned(chunk), nil) })))
+	})
+	w.Record("Film: bytes read from the drives, per byte", float64(done.Read)/float64(h.filmSize))
+	if w.drives.countsSeeks {
+		w.Record("Seeks per GiB, reading the film", float64(done.Seeks)*(1<<30)/float64(h.filmSize))
+	}
+	w.writeStream("beside")
+	w.cold()
+	w.counted(besideFilm, "reading beside the film", func() float64 { return w.readStream("beside") })
 }
