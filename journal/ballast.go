@@ -222,13 +222,17 @@ func (b *ballast) adjust(plan ballastPlan) {
 	b.met, b.complete = plan, true
 }
 
+// trim deletes the pieces that the plan is not likely to need again soon.
 func (b *ballast) trim(plan ballastPlan) {
 	// A plan that swings about one size must not have the same piece written again and again, so one more
 	// piece may stay. It swings by a whole segment with each new one, which is let be where that room is of no account.
 	swing := min(maxSegment, b.disk.Usage().Free/1024)
-	tolerated := ballastPlan{plan.deletes + 1 + swing, plan.loan}.pieces()
+	b.keepOnly(ballastPlan{plan.deletes + 1 + swing, plan.loan}.pieces())
+}
+
+func (b *ballast) keepOnly(pieces []piece) {
 	for _, p := range b.list() {
-		wanted := slices.ContainsFunc(tolerated, func(q piece) bool { return q.name == p.name && q.size >= p.size })
+		wanted := slices.ContainsFunc(pieces, func(q piece) bool { return q.name == p.name && q.size >= p.size })
 		if !wanted && b.disk.Remove(p.name) == nil {
 			b.forget(p)
 		}

@@ -104,3 +104,17 @@ func (j *Journal) Ballast(loan int64) (complete bool) {
 	}
 	return !slices.ContainsFunc(lacking, func(r *replica) bool { return !r.ballast.meets(plan) })
 }
+
+// TrimBallast has the ballast deleted that is only kept because a busy log would soon need it again. Drain waits for that.
+func (j *Journal) TrimBallast() {
+	j.logMu.Lock()
+	defer j.logMu.Unlock()
+	needed := j.log.ballastPlan().pieces()
+	unheard := make(chan error, len(j.log.replicas))
+	for _, r := range j.log.replicas {
+		r.send(func(r *replica) error {
+			r.ballast.keepOnly(needed)
+			return nil
+		}, unheard)
+	}
+}

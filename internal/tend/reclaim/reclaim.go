@@ -81,9 +81,10 @@ func (r *Reclaimer) splitBytes() int64 {
 // Deleted frees the room of deleted files.
 func (r *Reclaimer) Deleted(context.Context) error { return r.parts.Scheduler.Room.Reclaim() }
 
-// Everything also drops a long log, and returns once every disk has every change.
+// Everything also drops a long log and its ballast, and returns once every disk has every change.
 func (r *Reclaimer) Everything(ctx context.Context) error {
 	defer r.parts.DB.Drain()
+	defer r.parts.DB.TrimBallast()
 	err := r.Deleted(ctx)
 	if r.logIsLong(64 << 10) {
 		return errors.Join(err, r.parts.Checkpoint())
