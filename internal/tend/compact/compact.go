@@ -135,6 +135,7 @@ func (p *pass) consider(s meta.Stripe) {
 	case !s.Placed() || !p.parts.CanWrite(s.Class):
 	case s.Live < s.Length/2, p.level >= sparse && s.Sparse():
 		p.group = append(p.group, s)
+	case s.Length > p.mover.Limit(s.Class)*7/8: // on very small disks even a full stripe is tiny, and would be merged for ever
 	case !s.Sparse() && s.Live <= s.Length: // bytes that clones share would be copied for each
 		p.tiny[s.Class] = append(p.tiny[s.Class], s)
 		if p.merging[s.Class] || len(p.tiny[s.Class]) >= enough {

@@ -439,3 +439,15 @@ func TestFullPoolModel(t *testing.T) {
 		})
 	}
 }
+
+func TestFullStripesOnVerySmallDisksAreNotMerged(t *testing.T) {
+	t.Parallel()
+	r := &fullRig{Rig: New(t, 6, tinyDisk/2).Open(), files: files{}, synced: map[string]bool{}}
+	r.mustAdd(4 << 20)
+	r.Settle()
+	before := r.Pool.DB.NewStripeID()
+	r.Settle()
+	if made := r.Pool.DB.NewStripeID() - before; made > 8 {
+		t.Errorf("a second settle has used %d numbers of stripes", made)
+	}
+}
