@@ -86,6 +86,7 @@ func (w *aviWalker) chunk(off int64) (next int64, ok bool) {
 		if n := int(id[0]-'0')*10 + int(id[1]-'0'); n < len(w.streams) && id[1]-'0' < 10 && w.streams[n].video != nil {
 			st := &w.streams[n]
 			when := timing{time: ticks(st.chunks*st.scale, st.rate), known: st.rate > 0, ordered: true}
+			when.stamps.Packet = off
 			st.video.add(sample{in: w.in, off: body, size: int(min(size, math.MaxInt32))}, when)
 			st.chunks++
 		}
@@ -105,7 +106,11 @@ func (w *aviWalker) describe(id string, body int64, size int) {
 		}
 		w.streams = append(w.streams, st)
 	case id == "strf" && last >= 0 && w.streams[last].isVideo:
-		w.streams[last].video = w.track(int64(last), parseBitmapInfo(w.in.load(body, size)))
+		st, config := &w.streams[last], parseBitmapInfo(w.in.load(body, size))
+		st.video = w.track(int64(last), config)
+		if st.video != nil {
+			st.video.described.Stream = last
+		}
 	}
 }
 

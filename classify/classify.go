@@ -17,7 +17,8 @@ func (s Span) End() int64 { return s.Off + s.Len }
 
 // Map says where a file's non-key frames lie. It is safe for concurrent use.
 type Map struct {
-	// Container is "mp4", "matroska", "mpegts", "avi", "h264" or "hevc"; "" if unknown.
+	// Container is "mp4", "matroska", "mpegts", "mpegps", "avi", "flv", "h264" or "hevc". With a Reason it may also
+	// name one that is never split, such as "asf". It is "" if unknown.
 	Container string
 	// Reason says why the file should stay cold, in a plain phrase; "" if it should be split.
 	// A map with a reason has no delta bytes.
@@ -54,14 +55,16 @@ type format struct {
 	walk  func(s *scan)
 }
 
-var formats = []format{
+var formats = append([]format{
 	{"mp4", sniffMP4, walkMP4},
 	{"matroska", sniffMatroska, walkMatroska},
 	{"avi", sniffAVI, walkAVI},
 	{"h264", sniffH264, walkRaw(bitstream.H264)},
 	{"hevc", sniffHEVC, walkRaw(bitstream.HEVC)},
+	{"mpegps", sniffPS, walkPS},
+	{"flv", sniffFLV, walkFLV},
 	{"mpegts", sniffTS, walkTS},
-}
+}, foreign...)
 
 func detect(head []byte) *format {
 	head = head[:min(len(head), SniffLen)]

@@ -79,7 +79,7 @@ func agreeWithFFprobe(t *testing.T, path string) (m *Map, share float64) {
 	if m.Frames != frames {
 		t.Errorf("%d frames, where ffprobe has %d", m.Frames, frames)
 	}
-	if m.Container == "mpegts" {
+	if m.Container == "mpegts" || m.Container == "mpegps" {
 		checkByOverwriting(t, data, deltaOf(t, m), packets)
 	} else {
 		checkByPosition(t, data, deltaOf(t, m), packets)
@@ -94,7 +94,7 @@ func checkByPosition(t *testing.T, data []byte, delta []Span, packets []clips.Pa
 		if !p.NonKeyVideo() {
 			continue
 		}
-		// In Matroska, ffprobe gives the position of the block's header.
+		// In Matroska and FLV, ffprobe gives the position of the block's or tag's header.
 		at := p.Pos
 		for fmt.Sprintf("CRC32:%08x", crc32.ChecksumIEEE(data[at:at+p.Size])) != p.Hash {
 			if at++; at > p.Pos+16 {
@@ -112,7 +112,7 @@ func checkByPosition(t *testing.T, data []byte, delta []Span, packets []clips.Pa
 	}
 }
 
-// checkByOverwriting serves transport streams, where ffprobe does not say where a packet's bytes lie.
+// checkByOverwriting serves transport and program streams, where ffprobe does not say where a packet's bytes lie.
 // If delta holds only non-key video, no other packet changes when it is overwritten.
 func checkByOverwriting(t *testing.T, data []byte, delta []Span, want []clips.Packet) {
 	t.Helper()

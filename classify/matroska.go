@@ -12,39 +12,43 @@ import (
 
 // Matroska element ids.
 const (
-	idHeader          = 0x1a45dfa3
-	idSegment         = 0x18538067
-	idSeekHead        = 0x114d9b74
-	idSeek            = 0x4dbb
-	idSeekID          = 0x53ab
-	idSeekPosition    = 0x53ac
-	idInfo            = 0x1549a966
-	idTracks          = 0x1654ae6b
-	idCluster         = 0x1f43b675
-	idCues            = 0x1c53bb6b
-	idAttachments     = 0x1941a469
-	idChapters        = 0x1043a770
-	idTags            = 0x1254c367
-	idVoid            = 0xec
-	idCRC             = 0xbf
-	idTimeScale       = 0x2ad7b1
-	idTrackEntry      = 0xae
-	idTrackNumber     = 0xd7
-	idTrackType       = 0x83
-	idCodec           = 0x86
-	idCodecPrivate    = 0x63a2
-	idDefaultDuration = 0x23e383
-	idEncodings       = 0x6d80
-	idEncoding        = 0x6240
-	idEncryption      = 0x5035
-	idTimestamp       = 0xe7
-	idPosition        = 0xa7
-	idPrevSize        = 0xab
-	idSilentTracks    = 0x5854
-	idSimpleBlock     = 0xa3
-	idBlockGroup      = 0xa0
-	idBlock           = 0xa1
-	idReference       = 0xfb
+	idHeader               = 0x1a45dfa3
+	idSegment              = 0x18538067
+	idSeekHead             = 0x114d9b74
+	idSeek                 = 0x4dbb
+	idSeekID               = 0x53ab
+	idSeekPosition         = 0x53ac
+	idInfo                 = 0x1549a966
+	idTracks               = 0x1654ae6b
+	idCluster              = 0x1f43b675
+	idCues                 = 0x1c53bb6b
+	idAttachments          = 0x1941a469
+	idChapters             = 0x1043a770
+	idTags                 = 0x1254c367
+	idVoid                 = 0xec
+	idCRC                  = 0xbf
+	idTimeScale            = 0x2ad7b1
+	idTrackEntry           = 0xae
+	idTrackNumber          = 0xd7
+	idTrackType            = 0x83
+	idCodec                = 0x86
+	idCodecPrivate         = 0x63a2
+	idDefaultDuration      = 0x23e383
+	idEncodings            = 0x6d80
+	idEncoding             = 0x6240
+	idEncodingScope        = 0x5032
+	idCompression          = 0x5034
+	idCompressionAlgorithm = 0x4254
+	idCompressionSettings  = 0x4255
+	idEncryption           = 0x5035
+	idTimestamp            = 0xe7
+	idPosition             = 0xa7
+	idPrevSize             = 0xab
+	idSilentTracks         = 0x5854
+	idSimpleBlock          = 0xa3
+	idBlockGroup           = 0xa0
+	idBlock                = 0xa1
+	idReference            = 0xfb
 )
 
 const (
@@ -198,9 +202,9 @@ func (w *matroskaWalker) visit(off int64, e element) bool {
 	case idTimestamp:
 		w.clusterTime = bigEndian(w.in.peek(e.body, int(min(e.end-e.body, 8))))
 	case idSimpleBlock:
-		return e.end <= w.clusterEnd && w.block(e, false)
+		return e.end <= w.clusterEnd && w.block(e, off, false)
 	case idBlockGroup:
-		return e.end <= w.clusterEnd && w.group(e)
+		return e.end <= w.clusterEnd && w.group(e, off)
 	case idCues, idAttachments, idChapters, idTags, idVoid, idCRC, idPosition, idPrevSize, idSilentTracks:
 	default:
 		return false
@@ -220,24 +224,23 @@ func (w *matroskaWalker) seekTracks() {
 
 func (w *matroskaWalker) readTracks(list []byte) {
 	w.video = map[int64]matroskaTrack{}
+	stream := -1
 	for id, entry := range elements(list) {
 		const video = 1
+		if id == idTrackEntry {
+			stream++
+		}
 		if id != idTrackEntry || bigEndian(field(entry, idTrackType)) != video {
 			continue
 		}
 		config := matroskaCodec(strings.TrimRight(string(field(entry, idCodec)), "\x00"), field(entry, idCodecPrivate))
-		for id, encoding := range elements(field(entry, idEncodings)) {
-			if id != idEncoding {
-				continue
-			}
-			config, w.excuse = (bitstream.Config{}), reasonPacked
-			if field(encoding, idEncryption) != nil {
-				w.excuse = reasonEncrypted
-				break
-			}
+		stripped, excuse := readEncodings(field(entry, idEncodings))
+		if excuse != "" {
+			config, w.excuse = bitstream.Config{}, excuse
 		}
 		number := bigEndian(field(entry, idTrackNumber))
 		if t := w.track(number, config); t != nil {
+			t.described.Stream, t.described.Stripped = stream, stripped
 			w.video[number] = matroskaTrack{t, micros(bigEndian(field(entry, idDefaultDuration)) / 1000)}
 		}
 	}

@@ -1,9 +1,13 @@
 package classify
 
-import "math"
+import (
+	"math"
 
-// group maps the block of a block group, which is a key frame if it refers to no other.
-func (w *matroskaWalker) group(g element) bool {
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
+)
+
+// group maps the block of a block group, which is a key frame if it refers to no other. The group starts at start.
+func (w *matroskaWalker) group(g element, start int64) bool {
 	var block element
 	refers := false
 	for off := g.body; off < g.end; {
@@ -17,11 +21,11 @@ func (w *matroskaWalker) group(g element) bool {
 		off = e.end
 		refers = refers || e.id == idReference
 	}
-	return block.id == 0 || w.block(block, !refers)
+	return block.id == 0 || w.block(block, start, !refers)
 }
 
-// block maps a block's frames, and reports whether its header is sound.
-func (w *matroskaWalker) block(e element, sync bool) bool {
+// block maps a block's frames, and reports whether its header is sound. It, or its group, starts at start.
+func (w *matroskaWalker) block(e element, start int64, sync bool) bool {
 	const maxBlockHeader, keyFlag, laceFlags = 16 << 10, 0x80, 6
 	head := w.in.peek(e.body, int(min(e.end-e.body, maxBlockHeader)))
 	c := &cursor{rest: head}
@@ -56,8 +60,10 @@ func (w *matroskaWalker) block(e element, sync bool) bool {
 			return true
 		}
 	}
-	for _, size := range append(w.frames, left) {
-		t.add(sample{in: w.in, off: off, size: int(min(size, math.MaxInt32))}, when)
+	for i, size := range append(w.frames, left) {
+		stamp := w.clusterTime + offset + int64(i)*int64(t.step)*1000/w.scale
+		when.stamps = framemap.Stamps{Timed: true, PTS: stamp, DTS: stamp, Packet: start, Shared: count > 1}
+		t.add(sample{in: w.in, off: off, size: int(min(size, math.MaxInt32))}.unstrip(t.described.Stripped), when)
 		off += size
 		when.time += t.step
 		when.known = t.step > 0

@@ -172,9 +172,11 @@ func (w *mp4Walker) walkAhead(moov []byte, mdat fileBox) bool {
 // mp4Sample is a sample of a video track.
 type mp4Sample struct {
 	Span
-	time  int64 // of presentation, in the track's ticks
-	entry int64 // sample description, from 1
-	sync  bool
+	time    int64 // of presentation, in the track's ticks
+	decoded int64 // of decoding
+	number  int64 // in the track's table, from 1; 0 in a fragment
+	entry   int64 // sample description, from 1
+	sync    bool
 }
 
 // sampleSource yields a video track's samples in decoding order.

@@ -150,7 +150,7 @@ func (f *fragment) readRun(t *mp4Track, trun []byte, base int64, d fragmentDefau
 		sync := optional(c, flags&0x400, first)&nonSync == 0
 		time := t.decoded + int64(int32(optional(c, flags&0x800, 0)))
 		if t.video != nil {
-			f.samples[t] = append(f.samples[t], mp4Sample{Span{f.next, size}, time, d.entry, sync})
+			f.samples[t] = append(f.samples[t], mp4Sample{Span: Span{f.next, size}, time: time, decoded: t.decoded, entry: d.entry, sync: sync})
 		}
 		f.next += size
 		t.decoded += duration

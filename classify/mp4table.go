@@ -100,7 +100,8 @@ func (t *sampleTable) next() (mp4Sample, bool) {
 			return mp4Sample{}, false
 		}
 	}
-	s := mp4Sample{Span: t.take(1), entry: t.entry, time: t.decoded + t.reorder.next()}
+	s := mp4Sample{Span: t.take(1), entry: t.entry, time: t.decoded + t.reorder.next(), decoded: t.decoded}
+	s.number = t.number
 	t.decoded += t.times.next()
 	// Without an stss box every sample claims to be a key frame, which says nothing.
 	for len(t.syncs.rest) >= 4 && bigEndian(t.syncs.rest[:4]) <= t.number {

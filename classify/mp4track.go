@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 // mp4Track is a track of any kind.
@@ -34,8 +35,10 @@ func (t *mp4Track) add(sm mp4Sample) bool {
 			return false
 		}
 		t.entry, v.parser = sm.entry, newParser(v.scan, t.entries[sm.entry-1])
+		v.described.Setup = t.entries[sm.entry-1]
 	}
 	when := timing{time: ticks(sm.time, t.rate) + t.shift, known: true, sync: sm.sync}
+	when.stamps = framemap.Stamps{Timed: true, PTS: sm.time, DTS: sm.decoded, Packet: sm.number}
 	return v.add(sample{in: v.scan.in, off: sm.Off, size: int(min(sm.Len, math.MaxInt32))}, when)
 }
 
@@ -75,9 +78,16 @@ func (w *mp4Walker) readMovie(moov []byte) (splittable bool) {
 		case "vide":
 			w.readVideo(t)
 			splittable = splittable || t.video != nil
-			if edited && t.video != nil {
+			if t.video == nil {
+				continue
+			}
+			if edited {
 				t.video.shownFrom = t.delay
 			}
+			inTicks := func(d micros) int64 { return int64(math.Round(float64(d) / float64(second) * float64(t.rate))) }
+			d := &t.video.described
+			d.Stream, d.Edited = len(w.movie)-1, edited
+			d.Shift, d.ShownFrom = inTicks(t.shift), inTicks(t.delay)
 		}
 	}
 	w.readDefaults(child(moov, "mvex"))

@@ -10,13 +10,14 @@ import (
 // sample is one packet of a video stream: size bytes of the file at off, or, where the container
 // scatters them, data, which runs locates.
 type sample struct {
-	in      *reader
-	off     int64
-	size    int
-	data    []byte
-	runs    []framemap.Run
-	skip    int  // bytes of runs before data
-	partial bool // it may lack its end, so it stays key
+	in       *reader
+	off      int64
+	size     int
+	data     []byte
+	runs     []framemap.Run
+	skip     int  // bytes of runs before data
+	stripped int  // of its first bytes, those that are not in the file
+	partial  bool // it may lack its end, so it stays key
 }
 
 // peek returns up to n of the sample's bytes from at. They are valid until the next peek.

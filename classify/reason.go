@@ -7,6 +7,7 @@ const (
 	reasonNoTrack    = "no video track"
 	reasonEncrypted  = "the video is encrypted"
 	reasonCodec      = "the video codec is not supported"
+	reasonContainer  = "the container is not supported; remux the video to MP4 or Matroska"
 	reasonPacked     = "the container compresses the video track"
 	reasonNoFrames   = "no complete video frames"
 	reasonNoKeys     = "the video has no regular key frames"

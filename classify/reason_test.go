@@ -33,6 +33,17 @@ func TestEncodedClipsThatStayCold(t *testing.T) {
 		{reasonCodec, clips.Spec{Name: "prores.mov", Video: "-c:v prores"}},
 		{reasonCodec, clips.Spec{Name: "divx3.avi", Video: "-c:v msmpeg4"}},
 		{reasonCodec, clips.Spec{Name: "mpeg1.ts", Video: "-c:v mpeg1video"}},
+		{reasonCodec, clips.Spec{Name: "mpeg1.mpg", Video: "-c:v mpeg1video"}},
+		{reasonCodec, clips.Spec{Name: "sorenson.flv", Video: "-c:v flv"}},
+		{reasonNoTrack, clips.Spec{Name: "sound.flv", Video: "-vn", Audio: clips.AAC}},
+		{reasonNoTrack, clips.Spec{Name: "sound.vob", Video: "-vn", Audio: clips.AC3}},
+		{reasonNoTrack, clips.Spec{Name: "sound.wma", Video: "-vn", Audio: "-c:a wmav2"}},
+		{reasonContainer, clips.Spec{Name: "a.wmv", Video: "-c:v wmv2"}},
+		{reasonContainer, clips.Spec{Name: "a.ogv", Video: "-c:v libtheora"}},
+		{reasonContainer, clips.Spec{Name: "a.rm", Video: "-c:v rv10"}},
+		{reasonContainer, clips.Spec{Name: "a.mxf", Video: clips.MPEG2}},
+		{reasonContainer, clips.Spec{Name: "a.m2v", Video: clips.MPEG2}},
+		{reasonContainer, clips.Spec{Name: "a.ivf", Video: clips.VP8}},
 		{reasonAllIntra, clips.Spec{Name: "intra.mp4", Video: clips.H264 + " -g 1"}},
 		{reasonNoKeys, clips.Spec{Name: "one-key.mkv", Seconds: 25, Video: clips.H264 + " -g 9999"}},
 		{reasonNoKeys, clips.Spec{Name: "refresh.ts", Seconds: 3, Video: clips.H264 + " -intra-refresh 1"}},
@@ -78,7 +89,7 @@ func TestFlawedFilesStayCold(t *testing.T) {
 		"zeros for samples":  {edited(mp4, 50000, make([]byte, page)), reasonBadSamples},
 		"scrambled":          {scrambled, reasonEncrypted},
 		"encrypted Matroska": {matroskaFilm(99, 2001, ebml(idEncodings, ebml(idEncoding, ebml(idEncryption)))).bytes(), reasonEncrypted},
-		"stripped headers":   {matroskaFilm(99, 2001, ebml(idEncodings, ebml(idEncoding))).bytes(), reasonPacked},
+		"zlib":               {matroskaFilm(99, 2001, ebml(idEncodings, ebml(idEncoding))).bytes(), reasonPacked},
 	} {
 		t.Run(name, func(t *testing.T) { wantReason(t, c.data, c.reason) })
 	}
@@ -117,6 +128,26 @@ func TestRecordingCutOffBeforeZeros(t *testing.T) {
 			t.Errorf("%s: reason %q; proven up to %d of %d, with %d delta bytes", container, m.Reason, m.End, cut, m.DeltaBytes)
 		}
 	}
+}
+
+func TestFilesThatOnlyLookLikeVideosHaveNoDelta(t *testing.T) {
+	t.Parallel()
+	for _, spec := range []clips.Spec{{Name: "a.flv"}, {Name: "a.vob", Video: clips.MPEG2}, {Name: "a.mpg", Video: clips.MPEG2}} {
+		spec.Seconds = 1
+		head := clips.Read(t, clips.Make(t, spec))[:2048]
+		for _, body := range [][]byte{noise, bytes.Repeat([]byte("text\n"), 9999), bytes.Repeat(head[:32], 999)} {
+			if m := scanBytes(t, slices.Concat(head, body), nil); m.Container == "" || m.Reason == "" || m.DeltaBytes > 0 {
+				t.Errorf("%s: %q with reason %q and %d delta bytes", spec.Name, m.Container, m.Reason, m.DeltaBytes)
+			}
+		}
+	}
+}
+
+func TestScrambledDVDStaysCold(t *testing.T) {
+	t.Parallel()
+	data := clips.Read(t, clips.Make(t, clips.Spec{Name: "a.vob", Seconds: 1, Video: clips.MPEG2}))
+	at := bytes.LastIndex(data, []byte{0, 0, 1, psFirstVideo}) + 6
+	wantReason(t, edited(data, at, []byte{data[at] | 0x10}), reasonEncrypted)
 }
 
 func TestTransportStreamGlitches(t *testing.T) {

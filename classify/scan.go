@@ -32,8 +32,10 @@ type scan struct {
 	resumed []int64
 	// refusal rules out the whole file; excuse says why one track was passed over.
 	refusal, excuse string
-	configIDs       map[string]int
-	mapBytes        int
+	// unknownVideo says that some video packets were of no codec that is known.
+	unknownVideo bool
+	configIDs    map[string]int
+	mapBytes     int
 	// work is what is left for building stand-ins to measure them, in coding tree blocks.
 	work int64
 	// steps is what is left of the MP4 samples that a file of this size can plausibly have.
@@ -44,6 +46,8 @@ type scan struct {
 	streams []*stream
 	// indexed says that the file is of no use unless it is whole.
 	indexed bool
+	// visit, if set, is given each sample, and no map is made.
+	visit func(framemap.Sample) bool
 	// retracted says that frames which a Follower had given out belong to a GOP that is not regular.
 	retracted bool
 }
@@ -93,6 +97,7 @@ func (s *scan) track(id int64, c bitstream.Config) *track {
 		s.excuse = reasonCodec
 	}
 	t := &track{scan: s, id: id, number: len(s.tracks), parser: newParser(s, c), shownFrom: -framemap.MaxTime}
+	t.described = framemap.Track{Number: t.number, Stream: t.number, ID: id, Setup: c}
 	s.tracks = append(s.tracks, t)
 	s.m.tracks = append(s.m.tracks, nil)
 	return t
@@ -165,6 +170,8 @@ func (s *scan) reason() string {
 		return ""
 	case s.excuse != "":
 		return s.excuse
+	case len(s.tracks) == 0 && s.unknownVideo:
+		return reasonCodec
 	case len(s.tracks) == 0:
 		return reasonNoTrack
 	case s.m.Frames == 0:

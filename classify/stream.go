@@ -26,7 +26,7 @@ type stream struct {
 
 // mark is the start of a PES packet. Its time is that of the first frame that starts in it.
 type mark struct {
-	at     int   // in data
+	at     int   // in data; -1 if it lies before
 	packet int64 // in the file
 	when   timing
 }
@@ -78,11 +78,15 @@ func (a *stream) cut() {
 			break
 		}
 		starts, picture := a.boundary(a.data[at+3 : at+lookahead])
+		edge := at
+		if at > begin && a.data[at-1] == 0 && a.zeroLeads() {
+			edge--
+		}
 		if a.inPicture && starts {
-			a.emit(begin, at, false)
+			a.emit(begin, edge, false)
 		}
 		if !a.synced || a.inPicture && starts {
-			begin, a.synced, a.inPicture = at, true, false
+			begin, a.synced, a.inPicture = edge, true, false
 		}
 		a.searched = at + 3
 		a.inPicture = a.inPicture || picture
@@ -98,6 +102,12 @@ func (a *stream) cut() {
 	}
 }
 
+// zeroLeads reports whether a zero before a frame's start code counts as part of that frame. It is one in H.264 and
+// HEVC, but that matters only where samples are listed.
+func (a *stream) zeroLeads() bool {
+	return a.track.scan.visit != nil && (a.codec == bitstream.H264 || a.codec == bitstream.HEVC)
+}
+
 func (a *stream) discard(n int) {
 	if n == 0 {
 		return
@@ -107,7 +117,7 @@ func (a *stream) discard(n int) {
 	a.searched -= n
 	a.markAt(n)
 	for i := range a.marks {
-		a.marks[i].at = max(a.marks[i].at-n, 0)
+		a.marks[i].at = max(a.marks[i].at-n, -1)
 	}
 }
 
@@ -124,8 +134,13 @@ func (a *stream) markAt(at int) *mark {
 
 func (a *stream) emit(begin, end int, partial bool) {
 	var when timing
-	if m := a.markAt(begin); m != nil {
+	code := begin
+	if a.zeroLeads() && a.data[begin+2] == 0 {
+		code++
+	}
+	if m := a.markAt(code); m != nil {
 		when, m.when = m.when, timing{}
+		when.stamps.Packet, when.stamps.Shared = m.packet, m.at < begin
 	}
 	s := sample{size: end - begin, data: a.data[begin:end], runs: a.runs, skip: begin}
 	for p := range framemap.Pieces(a.runs, begin, 1) {

@@ -23,6 +23,7 @@ type timing struct {
 	// known is false where time is missing; ordered where it counts in decoding order.
 	known, ordered bool
 	sync           bool // the container calls it a key frame
+	stamps         framemap.Stamps
 }
 
 // track sorts one video stream's frames into groups.
@@ -32,6 +33,8 @@ type track struct {
 	id     int64
 	number int
 	parser parser // nil if the track cannot be split
+	// described is what the container says of the track. Only a listing of samples needs it.
+	described framemap.Track
 
 	// shownFrom is when the track's first frame is shown at the earliest; an edit list may hide those before.
 	shownFrom micros
@@ -79,14 +82,16 @@ func (t *track) add(s sample, when timing) bool {
 	}
 	p := &t.pic
 	*p = picture{units: p.units[:0]}
-	if s.size > framemap.MaxFrame {
-		p.present = true
-	} else if !t.parser.parse(s, p) {
-		return false
-	}
-	if !p.present {
+	p.present = s.size > framemap.MaxFrame
+	framed := p.present || t.parser.parse(s, p)
+	if t.scan.visit != nil {
+		t.list(s, when)
 		return true
 	}
+	if !framed || !p.present {
+		return framed
+	}
+	t.fitStripped(s)
 	if t.field != noField && p.field {
 		if t.field == interField && !p.intra && !when.sync {
 			t.place(s, t.last)

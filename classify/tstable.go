@@ -95,13 +95,18 @@ func (w *tsWalker) declare(kind, pid int64) {
 		if v := known.video; v.codec != codec {
 			v.interrupt()
 			v.codec, v.track.parser = codec, newParser(w.scan, bitstream.Config{Codec: codec})
+			v.track.described.Setup = bitstream.Config{Codec: codec}
 		}
 	case known != nil && known.table != nil:
 	case !video:
 		w.pids[pid] = &tsPID{}
 	default:
 		if t := w.track(pid, bitstream.Config{Codec: codec}); t != nil {
-			w.addStream(t)
+			t.described.Stream = w.declared
+			w.pids[pid] = &tsPID{video: w.addStream(t)}
 		}
+	}
+	if known == nil {
+		w.declared++
 	}
 }

@@ -110,6 +110,13 @@ func FFmpeg(t testing.TB, args ...string) (stdout []byte, messages string) {
 	return run(t, "ffmpeg", append([]string{"-nostdin", "-y"}, args...))
 }
 
+// FFprobe is like FFmpeg.
+func FFprobe(t testing.TB, args ...string) []byte {
+	t.Helper()
+	out, _ := run(t, "ffprobe", args)
+	return out
+}
+
 func run(t testing.TB, tool string, args []string) (stdout []byte, messages string) {
 	t.Helper()
 	args = append([]string{"-v", "error"}, args...)

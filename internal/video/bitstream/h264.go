@@ -20,7 +20,11 @@ const maxMacroblocks = 139264
 type H264SPS struct {
 	ID       int
 	Interval time.Duration // between frames; 0 if not stated
+	// Structured means that each picture's timing message says how its fields are shown.
+	Structured bool
 
+	usability          usability
+	delayBits          int // in a timing message, before the picture's structure
 	chroma             bool
 	frameNumBits, refs int
 	orderType          int
@@ -81,13 +85,42 @@ func ParseH264SPS(nal []byte) *H264SPS {
 	if r.bad || s.macroblocks > maxMacroblocks {
 		return nil
 	}
+	s.usability.from = r.pos
 	if r.flag() {
 		skipPictureFormat(r)
 		if r.flag() {
 			s.Interval = 2 * readTick(r)
+			r.skip(1)
+		}
+		buffering := r.pos
+		s.readBuffering(r)
+		if !r.bad {
+			s.usability.buffering, s.usability.rest = buffering, r.pos-1
 		}
 	}
 	return s
+}
+
+// readBuffering reads the two buffer models, as far as the syntax of timing messages depends on them.
+func (s *H264SPS) readBuffering(r *reader) {
+	for range 2 {
+		if !r.flag() {
+			continue
+		}
+		schedules := r.ue(31) + 1
+		r.skip(8)
+		for range schedules {
+			r.skipCodes(2)
+			r.skip(1)
+		}
+		r.skip(5)
+		s.delayBits = r.bits(5) + r.bits(5) + 2
+		r.skip(5)
+	}
+	if s.delayBits > 0 {
+		r.skip(1)
+	}
+	s.Structured = r.flag()
 }
 
 func skipH264ScalingLists(r *reader, lists int) {

@@ -10,6 +10,9 @@ const (
 	HEVCFirstLeading = 6
 	HEVCLastLeading  = 9
 	HEVCFirstIRAP    = 16
+	HEVCBLAAlone     = 18 // BLA_N_LP
+	HEVCIDR          = 19 // IDR_W_RADL
+	HEVCIDRAlone     = 20 // IDR_N_LP
 	HEVCCRA          = 21
 	HEVCVPSType      = 32
 	HEVCSPSType      = 33
@@ -28,7 +31,12 @@ type HEVCSPS struct {
 	ID       int
 	TopLayer int           // the highest temporal id
 	Interval time.Duration // between frames; 0 if not stated
+	// Fields means that each picture is a field, and Structured that its timing message says how it is shown.
+	Fields, Structured bool
 
+	usability        usability
+	delays           [2]int // pictures that a decoder holds, less one, and that it may have to reorder
+	delaysAt         int
 	chroma           bool
 	width, height    int
 	orderBits        int
@@ -69,10 +77,12 @@ func ParseHEVCSPS(nal []byte) (s *HEVCSPS, id int) {
 	}
 	r.skipCodes(2) // bit depths
 	s.orderBits = r.ue(12) + 4
+	s.delaysAt = r.pos
 	if r.flag() {
 		r.skipCodes(3 * s.TopLayer)
 	}
-	r.skipCodes(3)
+	s.delays = [2]int{int(min(r.golomb(), 15)), int(min(r.golomb(), 15))}
+	r.golomb()
 	s.minLog = r.ue(3) + 3
 	s.treeLog = s.minLog + r.ue(3)
 	r.skipCodes(4) // transform sizes
@@ -102,14 +112,24 @@ func ParseHEVCSPS(nal []byte) (s *HEVCSPS, id int) {
 		(s.width|s.height)&(1<<s.minLog-1) != 0 || s.width*s.height > maxMacroblocks*256 {
 		return nil, s.ID
 	}
+	s.usability.from = r.pos
 	if r.flag() {
 		skipPictureFormat(r)
-		r.skip(3)
+		r.skip(1)
+		s.Fields = r.flag()
+		s.Structured = r.flag()
 		if r.flag() { // display window
 			r.skipCodes(4)
 		}
-		if r.flag() {
+		timed := r.flag()
+		if timed {
 			s.Interval = readTick(r)
+			if r.flag() {
+				r.golomb()
+			}
+		}
+		if !r.bad {
+			s.usability.buffering, s.usability.timed = r.pos, timed
 		}
 	}
 	return s, s.ID

@@ -35,6 +35,8 @@ type MPEG4Picture struct {
 	Type SliceType
 	// Size is the number of bytes up to and including the flag that says whether it is coded.
 	Size int
+	// Coded is false for a plane that only repeats the one before.
+	Coded bool
 
 	bits int
 }
@@ -49,7 +51,7 @@ func ParseMPEG4Picture(head []byte, timeBits int) (p MPEG4Picture, ok bool) {
 	r.skip(timeBits + 1)
 	ok = ok && r.flag()
 	p.bits = r.pos
-	r.skip(1)
+	p.Coded = r.flag()
 	p.Size = r.used
 	return p, ok && !r.bad
 }

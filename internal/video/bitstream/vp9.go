@@ -4,6 +4,7 @@ package bitstream
 type VP9Header struct {
 	Profile int
 	Key     bool
+	Hidden  bool // it is only a reference for others
 }
 
 // ParseVP9Header reads a frame's first bytes; a key frame needs five.
@@ -16,9 +17,13 @@ func ParseVP9Header(frame []byte) (h VP9Header, ok bool) {
 	if h.Profile == 3 {
 		r.skip(1)
 	}
-	h.Key = r.bits(2) == 0
-	if h.Key { // neither show_existing_frame nor a non-key frame_type
-		r.skip(2)
+	if r.flag() { // show_existing_frame
+		return h, !r.bad
+	}
+	h.Key = !r.flag()
+	h.Hidden = !r.flag()
+	if h.Key {
+		r.skip(1)
 		return h, r.bits(24) == 0x498342
 	}
 	return h, !r.bad

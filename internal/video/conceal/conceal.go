@@ -49,6 +49,46 @@ func Touches(w *classify.Window, src Source, s classify.Span) bool {
 	return false
 }
 
+// Replacement is a frame that gets a stand-in for some of its units.
+type Replacement struct {
+	Track int
+	Frame *framemap.Frame
+	Units int
+}
+
+// Replaced yields those of w.
+func Replaced(w *classify.Window, src Source) iter.Seq[Replacement] {
+	return func(yield func(Replacement) bool) {
+		layout := w.Layout()
+		for _, g := range layout.Groups {
+			for i := range g.Frames {
+				r := Replacement{Track: g.Track, Frame: &g.Frames[i]}
+				for range replacedUnits(layout, g.Start, r.Frame, src) {
+					r.Units++
+				}
+				if r.Units > 0 && !yield(r) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// replacedUnits yields those of a frame whose group begins at start.
+func replacedUnits(layout *framemap.Window, start int64, f *framemap.Frame, src Source) iter.Seq[framemap.Unit] {
+	return func(yield func(framemap.Unit) bool) {
+		frozen := unparsable(layout.Configs[f.Units[0].Config].Codec, start, f, src)
+		if !frozen && !src.Lost(between(f.Start(), f.End())) {
+			return
+		}
+		for _, u := range f.Units {
+			if (frozen || lost(src, f, u.Off, u.Len)) && !yield(u) {
+				return
+			}
+		}
+	}
+}
+
 // replaced yields the units that have bytes in s and get a stand-in.
 func replaced(w *classify.Window, src Source, s classify.Span) iter.Seq2[*framemap.Frame, framemap.Unit] {
 	return func(yield func(*framemap.Frame, framemap.Unit) bool) {
@@ -59,12 +99,8 @@ func replaced(w *classify.Window, src Source, s classify.Span) iter.Seq2[*framem
 				if !f.Overlaps(s.Off, s.End()) {
 					continue
 				}
-				frozen := unparsable(layout.Configs[f.Units[0].Config].Codec, g.Start, f, src)
-				if !frozen && !src.Lost(between(f.Start(), f.End())) {
-					continue
-				}
-				for _, u := range f.Units {
-					if overlaps(f, u, s) && (frozen || lost(src, f, u.Off, u.Len)) && !yield(f, u) {
+				for u := range replacedUnits(layout, g.Start, f, src) {
+					if overlaps(f, u, s) && !yield(f, u) {
 						return
 					}
 				}

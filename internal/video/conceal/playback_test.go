@@ -108,6 +108,13 @@ func TestCodingToolsPlay(t *testing.T) {
 	}
 }
 
+func TestStrippedMatroskaPlays(t *testing.T) {
+	t.Parallel()
+	for video, stripped := range map[string]int{clips.H264: 1, clips.H264 + " -slices 3": 2, clips.MPEG4 + " -bsf dump_extra": 3} {
+		checkPlayback(t, clips.Stripped(t, clips.Make(t, clips.Spec{Name: "a.mp4", Video: video, Seconds: 2.4, Size: "208x120"}), stripped))
+	}
+}
+
 // Whichever frame is lost, those around it must still parse.
 func TestEachSingleLossPlays(t *testing.T) {
 	t.Parallel()
