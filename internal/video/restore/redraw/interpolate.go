@@ -1,5 +1,7 @@
 package redraw
 
+import "math"
+
 // tween is the motion across a gap, as seen from its middle.
 type tween struct {
 	motion *field
@@ -24,8 +26,30 @@ func newTween(a, b plane, phase float32) *tween {
 			unmatched++
 		}
 	}
-	t.cut = 2*unmatched > len(t.motion.vectors)
+	t.cut = 2*unmatched > len(t.motion.vectors) || unrelated(a, b)
 	return t
+}
+
+// unrelated notices a cut between scenes with many flat patches, each of which finds some match. Motion leaves a
+// picture's tones much the same, and a change of light leaves its shapes; a cut keeps neither.
+func unrelated(a, b plane) bool {
+	const sameTones, sameShapes = 10, 0.5
+	var surplus [256]int // of each tone in a
+	var aa, ab, bb float64
+	meanA, meanB := mean(a), mean(b)
+	for i, u := range a.pix {
+		v := b.pix[i]
+		surplus[byte(u)]++
+		surplus[byte(v)]--
+		x, y := float64(u-meanA), float64(v-meanB)
+		aa, ab, bb = aa+x*x, ab+x*y, bb+y*y
+	}
+	moved, carried := 0, 0
+	for _, n := range surplus {
+		carried += n
+		moved += max(carried, -carried)
+	}
+	return moved > sameTones*len(a.pix) && ab < sameShapes*math.Sqrt(aa*bb)
 }
 
 // interpolate draws the frame at index from the anchors alone. It never mixes two scenes.

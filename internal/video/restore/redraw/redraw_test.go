@@ -65,6 +65,20 @@ func TestScenesAreNeverMixed(t *testing.T) {
 	}
 }
 
+func TestScenesOfFlatPatchesAreNotMixedEither(t *testing.T) {
+	banded := func(tone func(x, y int) byte) []byte {
+		data := bytes.Repeat([]byte{128}, format.Bytes())
+		for i := range format.Width * format.Height {
+			data[i] = tone(i%format.Width, i/format.Width)
+		}
+		return data
+	}
+	old, next := banded(func(x, _ int) byte { return byte(x * 7 / 8) }), banded(func(_, y int) byte { return byte(y) })
+	if got := draw(format, Anchor{Data: old}, &Anchor{Index: 2, Data: next}, Frame{Index: 1}); !bytes.Equal(got, old) {
+		t.Errorf("the frame is %.1f dB from the old scene", psnr(format, got, old))
+	}
+}
+
 func TestDetailMovesWithTheSketch(t *testing.T) {
 	want := scene(format, 1, 8)
 	frame := Frame{Index: 20, Sketch: sketchOf(format, want)}
