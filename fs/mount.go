@@ -121,7 +121,7 @@ func Mount(p *pool.Pool, t *tend.Tender, dir string, opts Options) (<-chan struc
 	// back and hands them round after every request. go-fuse has already chosen how many wait: one more than the cores.
 	runtime.GOMAXPROCS(cores + min(cores, maxWaiting) + 4)
 	p.Pages.Attach(func(ino meta.Ino) { server.InodeNotify(uint64(ino), 0, 0) })
-	t.ServeVideos(ffmpeg.Host{Expose: exposer{fuseOpts.Logger}.expose, Changed: restored.changed})
+	t.ServeVideos(ffmpeg.Host{Changed: restored.changed})
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

@@ -2,6 +2,7 @@ package fs
 
 import (
 	"errors"
+	"io"
 	"os"
 	"syscall"
 
@@ -233,4 +234,12 @@ func (f *restoredFS) Rename(c cancel, in *fuse.RenameIn, from, to string) fuse.S
 		return readOnly
 	}
 	return f.filesystem.Rename(c, in, from, to)
+}
+
+func readFrom(content io.ReaderAt, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := content.ReadAt(buf[:min(len(buf), int(in.Size))], int64(in.Offset))
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, fuse.EIO
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
 }

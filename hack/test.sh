@@ -4,7 +4,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 if [ "${1:-}" = --install ]; then
-	exec hack/need.sh fuse3 ffmpeg rsync fio sqlite3 git acl attr curl chromium systemd groff-base make util-linux e2fsprogs gcc libc6-dev xz-utils mergerfs snapraid
+	exec hack/need.sh fuse3 ffmpeg rsync fio sqlite3 git acl attr curl chromium systemd groff-base make util-linux e2fsprogs gcc libc6-dev xz-utils mergerfs snapraid \
+		mkvtoolnix gstreamer1.0-tools gstreamer1.0-plugins-good gstreamer1.0-plugins-bad gstreamer1.0-libav
 fi
 
 unset MAKEFLAGS MAKELEVEL # some tests run a make of their own

@@ -328,3 +328,35 @@ func TestRestoreRefusesBadInput(t *testing.T) {
 	r.mount()
 	r.wantRefused("lost key data", video, "-o", out)
 }
+
+func TestOlderKindsOfVideoAreRestoredAndSayWhatDiffers(t *testing.T) {
+	originals := map[string]string{
+		"a.vob": clips.Make(t, clips.Spec{Name: "a.vob", Video: clips.MPEG2 + " -q:v 1", Audio: clips.AC3}),
+		"a.flv": clips.Make(t, clips.Spec{Name: "a.flv", Video: clips.H264 + " -crf 8", Audio: clips.AAC}),
+		"a.mkv": clips.Stripped(t, busyClip(t, "a.mp4"), 1),
+	}
+	r := newRig(t, 6).mount(cacheOn...)
+	for name, path := range originals {
+		r.write(name, clips.Read(t, path))
+	}
+	r.write("a.wmv", clips.Read(t, clips.Make(t, clips.Spec{Name: "a.wmv", Seconds: 1, Video: "-c:v wmv2"})))
+	r.settle()
+	if reason := r.info("a.wmv").Reason; !strings.Contains(reason, "container is not supported") {
+		t.Errorf("the reason for a.wmv is %q", reason)
+	}
+	r.umount()
+	r.destroy(0, 2, 4)
+	r.mount(cacheOn...)
+	for name, original := range originals {
+		out := filepath.Join(r.dir, name)
+		said := run(t, binary, "restore", r.path(name), "-o", out)
+		wantSamePlayback(t, out, clips.Play(t, out, "-xerror"), clips.Play(t, original))
+		if strings.Contains(said, "DVD's navigation") != (name == "a.vob") {
+			t.Errorf("of %s it says: %s", name, said)
+		}
+	}
+	r.remount(cacheOn...)
+	if text := run(t, binary, "info", r.path("a.vob")); !strings.Contains(text, "DVD's navigation") {
+		t.Errorf("info says:\n%s", text)
+	}
+}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/apprfs/apprfs/internal/pool/fileinfo"
 	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 var sketchOn = []string{"--sketch", "auto"}
@@ -66,10 +67,10 @@ func TestSketchFollowsItsVideo(t *testing.T) {
 	r.writeInto("a.ts", data[len(data)/2:], len(data)/2)
 	r.settle()
 	whole, info := r.wantSketch("a.ts", fileinfo.Ready), r.wantSplit("a.ts", data)
-	if whole.Bytes < half.Bytes*3/2 || whole.Bytes > info.Size*4/100 || whole.StoredBytes/whole.Bytes != 2 {
+	if whole.Bytes < half.Bytes*3/2 || whole.Bytes > info.Size*4/100+restore.SketchFloor || whole.StoredBytes/whole.Bytes != 2 {
 		t.Errorf("the sketch of %d bytes went from %+v to %+v", info.Size, half, whole)
 	}
-	if bound := 1.05 * (2*float64(bytesInTier(info, "key")) + 1.2*float64(bytesInTier(info, "delta"))); float64(info.StoredBytes) > bound {
+	if bound := 1.05 * (2*float64(bytesInTier(info, "key")) + 1.2*float64(bytesInTier(info, "delta"))); float64(info.StoredBytes) > bound+2*restore.SketchFloor {
 		t.Errorf("it is stored in %d bytes, over %.0f", info.StoredBytes, bound)
 	}
 	if text := run(t, binary, "status", r.mnt) + run(t, binary, "info", r.path("a.ts")); !strings.Contains(text, "Sketches:") || !strings.Contains(text, "sketch: ") {
@@ -155,8 +156,10 @@ func TestSketchingResumesAfterACrashAndRunsConfined(t *testing.T) {
 	if !strings.Contains(status, "Uid:\t65534\t65534") || stat[18] != "19" {
 		t.Errorf("it runs at nice %s, as:\n%s", stat[18], status)
 	}
-	if target, err := os.Readlink(child + "/fd/3"); err != nil || strings.Contains(target, "secret") {
-		t.Errorf("its video is %q: %v", target, err)
+	for fd := range 4 {
+		if target, err := os.Readlink(fmt.Sprint(child, "/fd/", fd)); err != nil || !strings.HasPrefix(target, "pipe:") {
+			t.Errorf("its descriptor %d is %q: %v", fd, target, err)
+		}
 	}
 	// It does not keep the mount busy.
 	pid := r.pid()
@@ -186,6 +189,9 @@ func TestEverythingElseWorksWithoutFFmpeg(t *testing.T) {
 		t.Errorf("status does not say what is missing:\n%s", text)
 	}
 	r.wantSketch("a.mp4", fileinfo.Waiting)
+	if s := r.status().Sketches; s.WaitingBytes != int64(len(data)) || s.SecondsLeft != 0 {
+		t.Errorf("with %d bytes to sketch and no pace to go by, status has %+v", len(data), s)
+	}
 	r.umount()
 	r.pull(0, 2, 4)
 	r.mountWithPath(empty, restoreOn...)
@@ -199,11 +205,11 @@ func TestEverythingElseWorksWithoutFFmpeg(t *testing.T) {
 func TestFailureOfFFmpegMarksOneFileAndIsNotRetried(t *testing.T) {
 	data := clips.Read(t, busyClip(t, "a.mp4"))
 	r := newRig(t, 6)
-	onlyMP4 := `case "$*" in *"-f mov"*) echo out of order >&2; exit 1;; esac; ` + passOn
-	r.mountWithPath(fakeTools(t, r, passOn, onlyMP4)+":"+os.Getenv("PATH"), restoreOn...)
+	onlyH264 := `case "$*" in *"-strict strict"*) echo out of order >&2; exit 1;; esac; ` + passOn
+	r.mountWithPath(fakeTools(t, r, onlyH264, passOn)+":"+os.Getenv("PATH"), restoreOn...)
 	r.write("bad.mp4", data)
 	r.settle()
-	r.write("good.mkv", clips.Read(t, busyClip(t, "a.mkv")))
+	r.write("good.mkv", clips.Read(t, clips.Make(t, clips.Spec{Name: "a.mkv", Video: clips.MPEG2 + " -q:v 1", Size: "640x360"})))
 	r.settle()
 	r.settle()
 	r.wantSketch("good.mkv", fileinfo.Ready)
@@ -243,14 +249,14 @@ func TestOrdinaryUserGetsSketchesAndRestoredVideos(t *testing.T) {
 	bash(t, r.dir, `install -d -m 755 -o "$1" -g "$1" home; install -m 644 "$2" home/a.mp4`, fmt.Sprint(owner), busyClip(t, "a.mp4"))
 	out := inside(asUser(owner, `cd home && "$A" mount -d d1 d2 d3 d4 d5 d6 mnt && cp a.mp4 mnt && "$A" settle mnt && "$A" umount mnt &&
 		rm -r d1 d3 d5 && "$A" mount -d d1 d2 d3 d4 d5 d6 mnt && "$A" restore mnt/a.mp4 -o out.mp4 &&
-		cmp out.mp4 mnt/.apprfs/restored/a.mp4 && "$A" info mnt/a.mp4 && ! grep apprfs-video /proc/self/mounts`))
+		cmp out.mp4 mnt/.apprfs/restored/a.mp4 && "$A" info mnt/a.mp4`))
 	if out.status != 0 || !strings.Contains(out.stdout, "KiB, stored as") {
 		t.Fatalf("%+v", out)
 	}
 }
 
 func TestFullSketchIsLargerAndStillWithinFourPercent(t *testing.T) {
-	video := clips.Read(t, clips.Make(t, clips.Spec{Name: "a.mp4", Size: "640x360", Video: clips.H264 + " -crf 18"}))
+	video := clips.Read(t, clips.Make(t, clips.Spec{Name: "a.mp4", Video: clips.H264 + " -preset ultrafast -qp 6 -vf noise=alls=60:allf=t"}))
 	sizes := map[string]int64{}
 	for _, mode := range []string{"auto", "full"} {
 		r := newRig(t, 6).mount("--sketch", mode)

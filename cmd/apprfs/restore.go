@@ -50,6 +50,8 @@ so the file cannot become exact again, even if the lost disks return.`,
 		if err != nil {
 			return fmt.Errorf("%s cannot be restored: %w", printable(args[0]), err)
 		}
+		caveats, _ := video.client.Caveats(ctx, video.ino) // the daemon of an earlier release has none
+		printCaveats(cmd.OutOrStdout(), "", caveats)
 		return nil
 	}
 	return cmd

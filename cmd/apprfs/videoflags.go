@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
 	"github.com/apprfs/apprfs/internal/admin/config"
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/pool/fileinfo"
+	"github.com/apprfs/apprfs/internal/tend/sketch"
 )
 
 // videoFlags are the mount flags for damaged videos and sketches.
@@ -53,9 +55,9 @@ func (f *videoFlags) apply(d *daemon) error {
 }
 
 func printVideoStatus(w io.Writer, s control.VideoStatus) {
-	backlog := func(waiting, failed int64) (text string) {
+	backlog := func(waiting int64, left string, failed int64) (text string) {
 		if waiting > 0 {
-			text = fmt.Sprintf(", %d waiting", waiting)
+			text = fmt.Sprintf(", %d waiting%s", waiting, left)
 		}
 		if failed > 0 {
 			text += fmt.Sprintf(", %d failed (apprfs info says why)", failed)
@@ -63,13 +65,13 @@ func printVideoStatus(w io.Writer, s control.VideoStatus) {
 		return text
 	}
 	if k := s.Sketches; k.On {
-		fmt.Fprintf(w, "Sketches:\t%s, %s%s\n", plural(int(k.Videos), "video"), bytesText(k.Bytes), backlog(k.Waiting, k.Failed))
+		fmt.Fprintf(w, "Sketches:\t%s, %s%s\n", plural(int(k.Videos), "video"), bytesText(k.Bytes), backlog(k.Waiting, sketchingLeft(k), k.Failed))
 	} else {
 		fmt.Fprintf(w, "Sketches:\toff; %d kept, %s\n", k.Videos, bytesText(k.Bytes))
 	}
 	if r := s.Restored; r.Videos+r.Waiting+r.Failed > 0 {
 		fmt.Fprintf(w, "Restored:\t%s in .apprfs/restored, %s of %s%s\n",
-			plural(int(r.Videos), "video"), bytesText(r.Bytes), bytesText(r.LimitBytes), backlog(r.Waiting, r.Failed))
+			plural(int(r.Videos), "video"), bytesText(r.Bytes), bytesText(r.LimitBytes), backlog(r.Waiting, "", r.Failed))
 	}
 	if s.Missing != "" {
 		fmt.Fprintf(w, "Missing:\t%s\n", printable(s.Missing))
@@ -90,8 +92,26 @@ func printVideoInfo(w io.Writer, info fileinfo.VideoInfo) {
 	}
 	if c := info.RestoredCopy; c != nil {
 		stage("copy in .apprfs/restored", c.State, c.Reason)
+		printCaveats(w, "    ", c.Caveats)
 	}
 	if info.Restored {
 		fmt.Fprintln(w, "  restored: it was adopted in place of a damaged video, and some of its frames are redrawn")
 	}
+}
+
+func printCaveats(w io.Writer, indent string, caveats []string) {
+	for _, caveat := range caveats {
+		fmt.Fprintf(w, "%sNot as it was: %s.\n", indent, caveat)
+	}
+}
+
+// sketchingLeft words the bytes of video that wait for sketches, and how long they will take.
+func sketchingLeft(k sketch.Report) string {
+	switch {
+	case k.WaitingBytes == 0:
+		return ""
+	case k.SecondsLeft == 0:
+		return fmt.Sprintf(" (%s of video)", bytesText(k.WaitingBytes))
+	}
+	return fmt.Sprintf(" (%s of video, about %s left)", bytesText(k.WaitingBytes), time.Duration(k.SecondsLeft)*time.Second)
 }

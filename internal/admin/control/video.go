@@ -33,13 +33,17 @@ func videoStatusOf(p *pool.Pool, t *tend.Jobs) VideoStatus {
 	return VideoStatus{sketches, t.Restored.Report(), t.FFmpeg.Missing()}
 }
 
-var adoptRoute = route[meta.Ino, meta.Ino]("/adopt")
+var (
+	adoptRoute   = route[meta.Ino, meta.Ino]("/adopt")
+	caveatsRoute = route[meta.Ino, []string]("/caveats")
+)
 
 // restoredPath is followed by an inode number, and answers with the bytes of a video.
 const restoredPath = "/restored"
 
 func (d Daemon) serveVideo(mux *http.ServeMux) {
 	handle(mux, adoptRoute, d.Jobs.Restored.Adopt)
+	handle(mux, caveatsRoute, func(_ context.Context, ino meta.Ino) ([]string, error) { return d.Jobs.Restored.Caveats(ino), nil })
 	mux.HandleFunc("GET "+restoredPath+"/{ino}", func(w http.ResponseWriter, req *http.Request) {
 		ino, err := strconv.ParseUint(req.PathValue("ino"), 10, 64)
 		if err == nil {
@@ -80,4 +84,9 @@ func (c *Client) Restored(ctx context.Context, ino meta.Ino) (content io.ReadClo
 func (c *Client) Adopt(ctx context.Context, ino meta.Ino) error {
 	_, err := ask(ctx, c, adoptRoute, ino)
 	return err
+}
+
+// Caveats lists how the copy that has just been made of a video differs from it, besides in its lost pictures.
+func (c *Client) Caveats(ctx context.Context, ino meta.Ino) ([]string, error) {
+	return ask(ctx, c, caveatsRoute, ino)
 }

@@ -86,6 +86,8 @@ type SketchInfo struct {
 type CopyInfo struct {
 	State  Stage  `json:"state"`
 	Reason string `json:"reason,omitempty"`
+	// Caveats say how a ready copy differs from the original, besides in its lost pictures.
+	Caveats []string `json:"caveats,omitempty"`
 }
 
 // Brief keeps a failure short enough for the extended attribute that carries an Info.

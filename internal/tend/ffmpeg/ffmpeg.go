@@ -1,4 +1,4 @@
-// Package ffmpeg is what the sketch and restored jobs share: finding ffmpeg, and giving it a file of the pool to read.
+// Package ffmpeg is what the sketch and restored jobs share: finding ffmpeg, and reading a file of the pool for it.
 // Both run in one lane, so there is one ffmpeg at a time.
 package ffmpeg
 
@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"os"
 	"sync"
 
 	"github.com/apprfs/apprfs/internal/store/content"
@@ -21,8 +20,6 @@ var ErrNotMounted = errors.New("the pool is not mounted")
 
 // Host is what sketching and restoring need of a mount.
 type Host struct {
-	// Expose makes content a file that ffmpeg can open again. After release, content is no longer read.
-	Expose func(content *io.SectionReader) (file *os.File, release func(), err error)
 	// Changed says that the names of a file now lead to something else.
 	Changed func(meta.Ino)
 }
@@ -100,7 +97,7 @@ func IfInstalled(err error) error {
 	return err
 }
 
-// Reader reads a file of the pool, and keeps the first failure, which ffmpeg would only blur.
+// Reader reads a file of the pool, and keeps the first failure, which others may blur or do without.
 type Reader struct {
 	// Read may be replaced, and Reached set to learn how far each read went, before the first one.
 	Read    func(meta.Ino, []byte, int64) (int, error)
@@ -136,14 +133,8 @@ func (r *Reader) ReadAt(p []byte, off int64) (int, error) {
 }
 
 // WithVideo runs fn on the first size bytes that from reads.
-func (r *Runner) WithVideo(from *Reader, size int64, container string, fn func(restore.Video) error) error {
-	video := io.NewSectionReader(from, 0, size)
-	file, release, err := r.Host().Expose(video)
-	if err != nil {
-		return err
-	}
-	err = fn(restore.Video{File: file, Content: video, Container: container})
-	release()
+func WithVideo(from *Reader, size int64, video *meta.Video, fn func(restore.Video) error) error {
+	err := fn(restore.Video{Content: io.NewSectionReader(from, 0, size), Container: video.Container, Frames: video.Frames})
 	return cmp.Or(from.failed, err)
 }
 

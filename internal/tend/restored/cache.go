@@ -15,6 +15,7 @@ import (
 	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/video/playback"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 // Copy is a restored video in the cache. Its bytes never change.
@@ -26,7 +27,7 @@ type Copy struct {
 	Serial uint64
 }
 
-const copyName = "%d-%016x" // inode, fingerprint
+const copyName = "%d-%016x-%x" // inode, fingerprint, caveats
 
 type cachedCopy struct {
 	Copy
@@ -54,6 +55,8 @@ type cache struct {
 	copies  map[meta.Ino]*cachedCopy
 	failed  map[meta.Ino]failedCopy
 	damaged map[meta.Ino]bool
+	// caveats are those of each video's last copy, whether that was kept or not.
+	caveats map[meta.Ino]restore.Caveats
 	// opened holds the last few thousand files that were opened, in two generations.
 	opened [2]map[meta.Ino]time.Time
 	serial uint64
@@ -61,6 +64,7 @@ type cache struct {
 
 func (c *cache) load(stateDir string, limit int64) {
 	c.copies, c.failed, c.opened[0] = map[meta.Ino]*cachedCopy{}, map[meta.Ino]failedCopy{}, map[meta.Ino]time.Time{}
+	c.caveats = map[meta.Ino]restore.Caveats{}
 	if stateDir == "" {
 		return
 	}
@@ -70,7 +74,9 @@ func (c *cache) load(stateDir string, limit int64) {
 	for _, e := range entries {
 		var ino meta.Ino
 		var of playback.Fingerprint
-		_, unnamed := fmt.Sscanf(e.Name(), copyName, &ino, &of)
+		var caveats restore.Caveats
+		_, unnamed := fmt.Sscanf(e.Name(), copyName, &ino, &of, &caveats)
+		c.caveats[ino] = caveats
 		if info, err := e.Info(); unnamed == nil && err == nil && info.Mode().IsRegular() && c.path(ino, of) == filepath.Join(c.dir, e.Name()) {
 			c.add(ino, of, info.Size(), info.ModTime())
 		} else {
@@ -80,11 +86,11 @@ func (c *cache) load(stateDir string, limit int64) {
 	c.evict(c.limit, time.Now())
 }
 
+// path, add, remove, evict and lastOpened need the lock.
 func (c *cache) path(ino meta.Ino, of playback.Fingerprint) string {
-	return filepath.Join(c.dir, fmt.Sprintf(copyName, ino, of))
+	return filepath.Join(c.dir, fmt.Sprintf(copyName, ino, of, c.caveats[ino]))
 }
 
-// add, remove, evict and lastOpened need the lock.
 func (c *cache) add(ino meta.Ino, of playback.Fingerprint, size int64, used time.Time) {
 	c.remove(ino)
 	c.serial++
@@ -185,6 +191,12 @@ func (c *cache) keep(ino meta.Ino, of playback.Fingerprint, f *os.File) error {
 	c.add(ino, of, info.Size(), used)
 	delete(c.failed, ino)
 	return nil
+}
+
+func (c *cache) noteCaveats(ino meta.Ino, caveats restore.Caveats) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.caveats[ino] = caveats
 }
 
 func (c *cache) failure(ino meta.Ino) string {

@@ -87,3 +87,10 @@ func (j *Job) Open(of Copy) (*os.File, error) {
 	}
 	return f, err
 }
+
+// Caveats lists how the last copy that was made of a video differs from it, besides in its lost pictures.
+func (j *Job) Caveats(ino meta.Ino) []string {
+	j.cache.mu.Lock()
+	defer j.cache.mu.Unlock()
+	return j.cache.caveats[ino].List()
+}

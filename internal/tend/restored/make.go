@@ -11,6 +11,7 @@ import (
 	"github.com/apprfs/apprfs/classify"
 	"github.com/apprfs/apprfs/internal/store/content"
 	"github.com/apprfs/apprfs/internal/store/meta"
+	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
 	"github.com/apprfs/apprfs/internal/video/conceal"
 	"github.com/apprfs/apprfs/internal/video/playback"
 	"github.com/apprfs/apprfs/internal/video/restore"
@@ -63,9 +64,11 @@ func (j *Job) restore(ctx context.Context, tools *restore.Tools, ino meta.Ino, o
 	}
 	concealed := j.parts.FFmpeg.Open(ino)
 	concealed.Read = j.parts.Videos.ReadConcealed
-	err = j.parts.FFmpeg.WithVideo(concealed, n.Size, video.Container, func(v restore.Video) error {
+	var caveats restore.Caveats
+	err = ffmpeg.WithVideo(concealed, n.Size, video, func(v restore.Video) (err error) {
 		run.Video = v
-		return tools.Restore(ctx, run)
+		caveats, err = tools.Restore(ctx, run)
+		return err
 	})
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		err = fmt.Errorf("%w: %w", errOutgrown, errStateFull)
@@ -74,6 +77,7 @@ func (j *Job) restore(ctx context.Context, tools *restore.Tools, ino meta.Ino, o
 		discard(run.Out)
 		return nil, err
 	}
+	j.cache.noteCaveats(ino, caveats)
 	return run.Out, nil
 }
 
@@ -83,7 +87,7 @@ func (j *Job) prepare(ino meta.Ino) (run restore.Job, err error) {
 		return run, err
 	}
 	err = j.parts.Videos.WalkDamage(ino, func(w *classify.Window, src conceal.Source) {
-		run.Lost = append(run.Lost, restore.LostIn(w, src.Lost)...)
+		run.Lost = append(run.Lost, restore.LostIn(w, src)...)
 	})
 	if err != nil {
 		return run, err

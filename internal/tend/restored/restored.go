@@ -201,7 +201,7 @@ func (j *Job) Describe(ino meta.Ino, info *fileinfo.Info) {
 		return
 	}
 	if _, ok := j.Find(ino); ok {
-		info.RestoredCopy = &fileinfo.CopyInfo{State: fileinfo.Ready}
+		info.RestoredCopy = &fileinfo.CopyInfo{State: fileinfo.Ready, Caveats: j.Caveats(ino)}
 	} else if why := j.cache.failure(ino); why != "" {
 		info.RestoredCopy = &fileinfo.CopyInfo{State: fileinfo.Failed, Reason: why}
 	} else if j.cache.limit == 0 {

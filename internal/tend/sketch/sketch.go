@@ -17,6 +17,7 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
 	"github.com/apprfs/apprfs/internal/tend/mover"
 	"github.com/apprfs/apprfs/internal/tend/schedule"
+	"github.com/apprfs/apprfs/internal/video/restore"
 )
 
 var errInterrupted = errors.New("more urgent work is waiting")
@@ -43,6 +44,23 @@ type Job struct {
 	mu sync.Mutex
 	// failed holds the videos on which ffmpeg has failed, and why. They are tried again by the next mount.
 	failed map[meta.Ino]string
+
+	// cursors are those of the last few videos, which may grow or have been interrupted. The lane's turn guards them.
+	cursors map[meta.Ino]*restore.Cursor
+	backlog backlog
+}
+
+const mostCursors = 256
+
+// cursor returns that of a video, or a new one.
+func (j *Job) cursor(ino meta.Ino) *restore.Cursor {
+	if j.cursors[ino] == nil {
+		if j.cursors == nil || len(j.cursors) >= mostCursors {
+			j.cursors = map[meta.Ino]*restore.Cursor{}
+		}
+		j.cursors[ino] = &restore.Cursor{}
+	}
+	return j.cursors[ino]
 }
 
 // New returns the job.
@@ -141,6 +159,9 @@ type Report struct {
 	Bytes   int64 `json:"bytes"`
 	Waiting int64 `json:"waiting"`
 	Failed  int64 `json:"failed"`
+	// WaitingBytes is the video that is left to sketch. SecondsLeft is an estimate, or 0 before there is one.
+	WaitingBytes int64 `json:"waiting_bytes"`
+	SecondsLeft  int64 `json:"seconds_left"`
 }
 
 // Report touches no disk.
@@ -156,6 +177,9 @@ func (j *Job) Report() (Report, error) {
 			}
 		}
 		report.Waiting = totals.Queued - report.Failed
+		if report.On && report.Waiting > 0 {
+			report.WaitingBytes, report.SecondsLeft = j.backlog.left(tx, j.failed)
+		}
 		return report
 	})
 }

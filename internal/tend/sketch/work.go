@@ -12,6 +12,7 @@ import (
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/store/tiering"
+	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
 	"github.com/apprfs/apprfs/internal/tend/mover"
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 	"github.com/apprfs/apprfs/internal/video/restore"
@@ -39,6 +40,8 @@ type work struct {
 	record meta.Sketch
 	class  meta.Class
 	stored int64 // bytes of sketch, with those that wait for a flush
+	// timed is when the time spent was last added to the backlog's pace.
+	timed time.Time
 }
 
 // run fails only if no other video could be sketched either.
@@ -50,7 +53,9 @@ func (w *work) run() error {
 	if err != nil {
 		return err
 	}
+	w.timed = time.Now()
 	err = w.make(tools)
+	w.job.backlog.spend(time.Since(w.timed))
 	switch {
 	case err == nil, errors.Is(err, mover.ErrChanging), errors.Is(err, meta.ErrStale):
 	case w.ctx.Err() != nil:
@@ -67,13 +72,12 @@ func (w *work) run() error {
 
 // ready reports whether the video is exact and in its tiers, and has not failed since it last changed.
 func (w *work) ready() (bool, error) {
-	var edited bool
+	var changed bool
 	placed, err := meta.Read(w.DB, func(tx *meta.Tx) bool {
-		record := tx.Sketch(w.ino)
-		edited = record == nil || record.Low < record.End
+		changed = edited(tx, w.ino)
 		return w.load(tx)
 	})
-	if edited {
+	if changed {
 		w.job.setFailure(w.ino, "")
 	}
 	if err != nil || !placed || w.job.failure(w.ino) != "" {
@@ -103,7 +107,7 @@ func (w *work) load(tx *meta.Tx) bool {
 }
 
 func (w *work) make(tools *restore.Tools) error {
-	share, err := w.budget()
+	allowance, err := w.budget()
 	if err != nil || !w.CanWrite(w.class) {
 		return err
 	} else if err := w.begin(); err != nil {
@@ -117,12 +121,12 @@ func (w *work) make(tools *restore.Tools) error {
 	defer task.End()
 	if err := w.check(); err != nil {
 		return err
-	} else if share == 0 {
+	} else if allowance.Share == 0 {
 		return w.finish(omittedCostly)
 	}
-	if err = w.draw(tools, share, task); errors.Is(err, restore.ErrBadSketch) {
+	if err = w.draw(tools, allowance, task); errors.Is(err, restore.ErrBadSketch) {
 		if err = w.update(w.empty); err == nil {
-			err = w.draw(tools, share, task)
+			err = w.draw(tools, allowance, task)
 		}
 	}
 	if errors.Is(err, restore.ErrNoSketch) {
@@ -133,8 +137,8 @@ func (w *work) make(tools *restore.Tools) error {
 	return w.finish("")
 }
 
-// budget returns the share of the video's size that its sketch may take, and finds the class of its key bytes.
-func (w *work) budget() (share float64, err error) {
+// budget returns what the video's sketch may take, and finds the class of its key bytes.
+func (w *work) budget() (allowance restore.Allowance, err error) {
 	split := restore.Split{Full: w.Full}
 	var keyStored, deltaStored int64
 	w.class = meta.Class{Tier: meta.Key}
@@ -150,11 +154,11 @@ func (w *work) budget() (share float64, err error) {
 		return nil
 	})
 	if err != nil || split.Delta == 0 {
-		return 0, err
+		return allowance, err
 	}
 	split.KeyCost = float64(keyStored) / float64(split.Key+split.Maps)
 	split.DeltaCost = float64(deltaStored) / float64(split.Delta)
-	return split.SketchShare(), nil
+	return split.Allowance(), nil
 }
 
 // roomAtFloor leaves out spare parity. A sketch is for the time when that has been given back.
@@ -205,6 +209,7 @@ func (w *work) update(fn func(*meta.Tx, *meta.Sketch)) error {
 func (w *work) empty(tx *meta.Tx, _ *meta.Sketch) {
 	tx.EmptySketch(w.ino)
 	w.stored = 0
+	delete(w.job.cursors, w.ino)
 }
 
 // check empties the sketch if the bytes that it was made from have changed, and records those it is made from now.
@@ -264,22 +269,24 @@ func (w *work) sum(sum uint32, from, to int64) (uint32, error) {
 	return sum, nil
 }
 
-func (w *work) draw(tools *restore.Tools, share float64, task *schedule.Task) error {
+func (w *work) draw(tools *restore.Tools, allowance restore.Allowance, task *schedule.Task) error {
 	have, err := w.FFmpeg.Sketch(w.ino)
 	if err != nil {
 		return err
 	}
-	var last int64
+	var last, furthest int64
 	r := w.FFmpeg.Open(w.ino)
 	r.Reached = func(end int64) {
 		if step := end - last; step > 0 && step <= 2<<20 { // not a seek
+			step, furthest = max(min(step, end-furthest), 0), max(furthest, end)
 			task.Advance(step)
+			w.job.backlog.advance(w.ino, furthest, step, time.Since(w.timed))
+			w.timed = time.Now()
 		}
 		last = end
 	}
-	return w.FFmpeg.WithVideo(r, w.size, w.video.Container, func(v restore.Video) error {
-		v.SketchShare = share
-		return tools.Sketch(w.ctx, v, have, w.store)
+	return ffmpeg.WithVideo(r, w.size, &w.video, func(v restore.Video) error {
+		return tools.Sketch(w.ctx, restore.SketchJob{Video: v, Allowance: allowance, Have: have, Cursor: w.job.cursor(w.ino), Emit: w.store})
 	})
 }
 

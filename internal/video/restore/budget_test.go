@@ -21,8 +21,16 @@ func TestSketchShareKeepsWithinItsCostAndTheSaving(t *testing.T) {
 		{"equal parities", restore.Split{Key: 2000, Delta: 8000, KeyCost: 1.5, DeltaCost: 1.5}, 0},
 		{"not split", restore.Split{}, 0},
 	} {
-		if got := c.split.SketchShare(); !(math.Abs(got-c.want) < 1e-9) {
+		if got := c.split.Allowance().Share; !(math.Abs(got-c.want) < 1e-9) {
 			t.Errorf("%s: the share is %v, not %v", c.name, got, c.want)
+		}
+	}
+}
+
+func TestASmallVideoGetsTheFloorIfItsSplitSavesTwiceAsMuch(t *testing.T) {
+	for delta, want := range map[int64]int64{8 << 20: restore.SketchFloor, 400_000: 79_500} {
+		if got := (restore.Split{Key: delta / 4, Delta: delta, Maps: 1000, KeyCost: 2, DeltaCost: 1.2}).Allowance().Floor; got != want {
+			t.Errorf("with %d delta bytes the floor is %d, not %d", delta, got, want)
 		}
 	}
 }

@@ -1,160 +1,136 @@
 package restore
 
 import (
-	"bytes"
-	"iter"
+	"fmt"
 	"regexp"
 	"slices"
+	"strings"
+
+	"github.com/apprfs/apprfs/internal/video/bitstream"
 )
 
-// codec says how new frames are spliced into a stream. Packets carry their own parameter sets throughout, so that
-// frames from two encoders can follow each other.
+// codec says how ffmpeg decodes a kind of track, and encodes new frames for it. Package syntax does the rest.
 type codec struct {
-	fourcc  string
-	mp4Tag  string // the sample entry that allows parameter sets among the frames
-	filter  string // puts the stream's parameter sets before each key frame
-	encoder string
-	// options are for a quality of about 45 dB and no reordering, so that packets come out as frames went in.
-	options func(depth int) []string
-	// closed reports whether no frame after this key frame needs one before it.
-	closed func(key []byte) bool
-	// enter makes a key frame fit to follow new frames, given that its leading frames are dropped.
-	enter func(key []byte, hasLeading bool) ([]byte, bool)
-	// delay, if set, marks a new key frame as part of a stream that reorders its frames.
-	delay func(key []byte)
-	// hides means that a packet may hold a frame that is not shown.
+	fourcc   string
+	decoding string // options
+	encoder  string
+	// options are for a quality of about 45 dB.
+	options func(l *look, key *frame) string
+	// hides means that a sample may hold a frame that is not shown.
 	hides bool
-	// whole means that a GOP is not cut short, as a packet may carry a part of the next frame.
-	whole bool
+	// headsGroups means that a GOP has a header, which must come before its leading frames and an intra picture.
+	headsGroups bool
 	// standsIn means that concealment leaves valid references, so that later frames decode to something useful.
 	standsIn bool
 }
 
-var codecs = map[string]*codec{
-	"h264": {
-		fourcc: "avc1", mp4Tag: "avc3", filter: "h264_mp4toannexb,dump_extra", encoder: "libx264", standsIn: true,
-		options: func(depth int) []string {
-			return words("-preset superfast -tune psnr -qp %d -x264-params sps-id=7", 17+6*(depth-8))
-		},
-		closed: isIDR,
-		enter:  func(key []byte, hasLeading bool) ([]byte, bool) { return key, isIDR(key) && !hasLeading },
+var codecs = map[bitstream.Codec]*codec{
+	// Unless it is strict, the decoder drops frames while it learns how far an H.264 stream reorders them.
+	bitstream.H264: {fourcc: "avc1", decoding: "-strict strict", encoder: "libx264", options: x264Options, standsIn: true},
+	bitstream.HEVC: {fourcc: "hev1", encoder: "libx265", options: x265Options, standsIn: true},
+	bitstream.VP8: {
+		fourcc: "vp08", encoder: "libvpx", hides: true,
+		options: tagged("-deadline realtime -cpu-used 8 -lag-in-frames 0 -auto-alt-ref 0 -qmin 2 -qmax 6 -b:v 1G"),
 	},
-	"hevc": {
-		fourcc: "hev1", mp4Tag: "hev1", filter: "hevc_mp4toannexb", encoder: "libx265", standsIn: true,
-		options: func(int) []string {
-			return words("-preset ultrafast -tune psnr -x265-params qp=17:open-gop=0:repeat-headers=1:info=0:log-level=error:pools=%s", threads)
-		},
-		closed: func(key []byte) bool { return hasUnit(key, func(h byte) bool { return h>>1 == hevcIDRAlone }) },
-		enter:  breakLink,
+	bitstream.VP9: {
+		fourcc: "vp09", encoder: "libvpx-vp9", hides: true,
+		options: tagged("-deadline realtime -cpu-used 8 -row-mt 1 -lag-in-frames 0 -auto-alt-ref 0 -crf 8 -b:v 0"),
 	},
-	"vp8":        plain("vp08", "null", "libvpx", "-deadline realtime -cpu-used 8 -lag-in-frames 0 -auto-alt-ref 0 -qmin 2 -qmax 6 -b:v 1G"),
-	"vp9":        plain("vp09", "null", "libvpx-vp9", "-deadline realtime -cpu-used 8 -row-mt 1 -lag-in-frames 0 -auto-alt-ref 0 -crf 8 -b:v 0"),
-	"av1":        plain("av01", "null", "libaom-av1", "-usage realtime -cpu-used 8 -row-mt 1 -lag-in-frames 0 -crf 8 -b:v 0"),
-	"mpeg2video": mpeg("m2v1", "mpeg2video", nil),
-	"mpeg4":      mpeg("mp4v", "mpeg4", clearLowDelay),
+	bitstream.AV1:   {fourcc: "av01", encoder: "libaom-av1", options: tagged("-usage realtime -cpu-used 8 -row-mt 1 -lag-in-frames 0 -crf 8 -b:v 0")},
+	bitstream.MPEG2: {fourcc: "m2v1", encoder: "mpeg2video", options: mpeg2Options, headsGroups: true},
+	bitstream.MPEG4: {fourcc: "mp4v", encoder: "mpeg4", options: mpeg4Options},
 }
 
-// plain is a codec whose key frames start afresh.
-func plain(fourcc, filter, encoder, options string) *codec {
-	return &codec{
-		hides:  fourcc == "vp08" || fourcc == "vp09",
-		fourcc: fourcc, filter: filter, encoder: encoder,
-		options: func(int) []string { return words("%s", options) },
-		closed:  func([]byte) bool { return true },
-		enter:   func(key []byte, _ bool) ([]byte, bool) { return key, true },
+// encoding is the arguments that encode raw pictures from standard input, to follow a key frame that looks like l.
+// There is no reordering, so packets come out as pictures went in. Those whose numbers are in starts become key frames.
+func (c *codec) encoding(l *look, key *frame, starts []int) []string {
+	var forced []string
+	for _, n := range starts {
+		forced = append(forced, fmt.Sprintf("eq(n,%d)", n))
 	}
+	rate := "25"
+	if interval := key.source.Track.Interval; c.encoder == "mpeg4" && interval > 0 {
+		rate = fmt.Sprintf("1000000/%d", interval)
+	}
+	return slices.Concat(
+		words("-protocol_whitelist pipe -f rawvideo -pix_fmt %s -s %dx%d -framerate %s -i pipe:0 -map 0:0 -fps_mode passthrough",
+			strings.Replace(l.PixFmt, "yuvj", "yuv", 1), l.Width, l.Height, rate),
+		words("-c:v %s -threads %s -bf 0 -g 600 -force_key_frames expr:%s", c.encoder, threads, strings.Join(forced, "+")),
+		strings.Fields(c.options(l, key)), listed)
 }
 
-func mpeg(fourcc, encoder string, delay func([]byte)) *codec {
-	c := plain(fourcc, "dump_extra", encoder, "-qmin 1 -q:v 1 -strict unofficial")
-	c.closed, c.delay, c.whole = func([]byte) bool { return false }, delay, true
-	return c
+func x264Options(l *look, key *frame) string {
+	const baseline, main = 66, 77
+	needs := key.H264Needs()
+	options := fmt.Sprintf("-preset superfast -tune psnr -forced-idr 1 -qp %d -x264-params scenecut=0:sps-id=%d", 17+6*(l.format.Depth-8), needs.SetID)
+	switch {
+	case needs.Interlaced && l.Interlaced != 0:
+		options += l.fields("")
+	case needs.Interlaced:
+		options += ":fake-interlaced=1"
+	}
+	return options + map[int]string{baseline: " -profile:v baseline", main: " -profile:v main"}[needs.Profile]
 }
 
-// clearLowDelay edits the video object layer header that ffmpeg's MPEG-4 encoder writes. A decoder that is
-// holding a frame back would drop it on meeting a low-delay header.
-func clearLowDelay(key []byte) {
-	at := bytes.Index(key, []byte{0, 0, 1, 0x20}) + 4
-	if at < 4 || at+6 > len(key) {
-		return
-	}
-	// 17 bits of type and version, 4 of aspect ratio (15: 16 more follow), 3 of control and chroma, then low_delay.
-	header := key[at:]
-	if header[2]>>3&15 == 15 {
-		header = header[2:]
-	}
-	header[3] &^= 0x80
+func x265Options(*look, *frame) string {
+	return "-preset ultrafast -tune psnr -forced-idr 1 -x265-params qp=17:open-gop=0:repeat-headers=1:info=0:log-level=error:pools=" + threads
 }
 
-// units yields the offset of each NAL unit's first byte in an Annex B packet.
-func units(packet []byte) iter.Seq[int] {
-	return func(yield func(int) bool) {
-		for at := 0; ; {
-			i := bytes.Index(packet[at:], []byte{0, 0, 1})
-			at += i + 3
-			if i < 0 || at >= len(packet) || !yield(at) {
-				return
-			}
-		}
+const mpegQuality = "-qmin 1 -q:v 1 -strict unofficial -sc_threshold 1000000000"
+
+func mpeg2Options(l *look, key *frame) string {
+	// An interlaced sequence has an even number of rows of macroblocks, even in its whole frames.
+	if oddRows := (l.Height+15)/16%2 == 1; key.MPEG2Interlaced() && (l.Interlaced != 0 || oddRows) {
+		return mpegQuality + l.fields("")
 	}
+	return mpegQuality
 }
 
-func hasUnit(packet []byte, wanted func(header byte) bool) bool {
-	for at := range units(packet) {
-		if wanted(packet[at]) {
-			return true
-		}
+func mpeg4Options(l *look, _ *frame) string {
+	var across, down uint16
+	if _, err := fmt.Sscanf(l.Aspect, "%d:%d", &across, &down); err != nil || down == 0 {
+		across, down = 1, 1
 	}
-	return false
+	aspect := fmt.Sprintf("setsar=%d/%d:max=255", across, down)
+	if l.Interlaced != 0 {
+		return mpegQuality + l.fields(aspect+",")
+	}
+	return mpegQuality + " -vf " + aspect
 }
 
-// NAL unit types.
-const (
-	h264IDR      = 5
-	h264SEI      = 6
-	hevcBLAFirst = 16
-	hevcBLAAlone = 18 // BLA_N_LP
-	hevcIDRAlone = 20 // IDR_N_LP
-	hevcCRA      = 21
-)
-
-func isIDR(key []byte) bool { return hasUnit(key, func(h byte) bool { return h&31 == h264IDR }) }
-
-// breakLink turns an HEVC clean random access picture into a broken link one, which is what that type is for:
-// the slices are the same, and decoders forget all that came before.
-func breakLink(key []byte, _ bool) ([]byte, bool) {
-	key, entry := slices.Clone(key), false
-	for at := range units(key) {
-		kind := key[at] >> 1
-		entry = entry || kind >= hevcBLAFirst && kind <= hevcCRA
-		if kind == hevcCRA {
-			key[at] = key[at]&1 | hevcBLAAlone<<1
-		}
+// fields is the options that encode interlaced frames, after some filters.
+func (l *look) fields(filters string) string {
+	first := "bff"
+	if l.TopFirst != 0 {
+		first = "tff"
 	}
-	return key, entry
+	return " -flags +ildct+ilme -vf " + filters + "setfield=" + first
 }
 
 var tagName = regexp.MustCompile(`^[a-z][a-z0-9-]*$`)
 
-// colourTags is the output options that repeat the track's colour description. specifier picks the stream.
-func (t *track) colourTags(specifier string) []string {
-	var args []string
-	for _, tag := range [][2]string{
-		{"-color_range", t.Range}, {"-colorspace", t.Space}, {"-color_trc", t.Transfer},
-		{"-color_primaries", t.Primaries}, {"-chroma_sample_location", t.Chroma},
-	} {
-		// ffprobe prints three names that ffmpeg's options spell otherwise.
-		switch {
-		case tag == [2]string{"-color_trc", "bt470m"}:
-			tag[1] = "gamma22"
-		case tag == [2]string{"-color_trc", "bt470bg"}:
-			tag[1] = "gamma28"
-		case tag[1] == "gbr":
-			tag[1] = "rgb"
+// tagged adds the track's colour description to the options of a codec whose key frames repeat it. The pictures get it
+// as well as the encoder: from release 7 on, ffmpeg converts them where the two differ.
+func tagged(options string) func(*look, *frame) string {
+	return func(l *look, _ *frame) string {
+		all, filter := options, "setparams=field_mode=prog"
+		for _, tag := range []struct{ option, parameter, value string }{
+			{"color_range", "range", l.Range}, {"colorspace", "colorspace", l.Space},
+			{"color_trc", "color_trc", l.Transfer}, {"color_primaries", "color_primaries", l.Primaries},
+			{"chroma_sample_location", "", l.Chroma},
+		} {
+			if !tagName.MatchString(tag.value) || slices.Contains([]string{"unknown", "unspecified", "reserved", "gbr"}, tag.value) {
+				continue
+			}
+			if tag.parameter != "" {
+				filter += ":" + tag.parameter + "=" + tag.value
+			}
+			// The option spells two names otherwise than ffprobe and the filter do.
+			if gamma := map[string]string{"bt470m": "gamma22", "bt470bg": "gamma28"}[tag.value]; gamma != "" && tag.option == "color_trc" {
+				tag.value = gamma
+			}
+			all += " -" + tag.option + " " + tag.value
 		}
-		if tagName.MatchString(tag[1]) && !slices.Contains([]string{"unknown", "unspecified", "reserved"}, tag[1]) {
-			args = append(args, tag[0]+specifier, tag[1])
-		}
+		return all + " -vf " + filter
 	}
-	return args
 }

@@ -15,24 +15,16 @@ import (
 	"github.com/apprfs/apprfs/internal/video/restore/sandbox"
 )
 
-// Descriptors that commands name in their arguments.
-const (
-	videoFD   = 3
-	resultFD  = 4
-	listingFD = 5
-	trackFD   = 6 // and up
-)
+// listingFD is the descriptor on which a command lists its packets.
+const listingFD = 3
 
 // command is one run of ffmpeg.
 type command struct {
-	doing  string // completes "ffmpeg failed to"
-	probe  bool   // run ffprobe instead
-	args   []string
-	work   work
-	video  *os.File
-	result *os.File
-	tracks []*os.File
-	feed   func(io.Writer) error // writes its standard input
+	doing string // completes "ffmpeg failed to"
+	probe bool   // run ffprobe instead
+	args  []string
+	work  work
+	feed  func(io.Writer) error // writes its standard input
 }
 
 // process is a running command.
@@ -63,17 +55,11 @@ func (t *Tools) start(ctx context.Context, c command) (*process, error) {
 	job := sandbox.Job{
 		Path: t.ffmpeg, Args: append(words("-v error -hide_banner -nostdin"), c.args...), Idle: t.Idle,
 		Stdin: pipes[0].theirs, Stdout: pipes[1].theirs,
-		Files: append([]*os.File{c.video, c.result, pipes[2].theirs}, c.tracks...),
+		Files: []*os.File{pipes[2].theirs},
 	}
 	if c.probe {
 		job.Path = t.ffprobe
 		job.Args = append(words("-v error"), c.args...)
-	}
-	if c.video != nil {
-		job.Read = []*os.File{c.video}
-	}
-	if c.result != nil {
-		job.Write = []*os.File{c.result}
 	}
 	c.work.limit(&job)
 	inner, cancel := context.WithCancel(ctx)
@@ -102,9 +88,6 @@ func (t *Tools) start(ctx context.Context, c command) (*process, error) {
 		}
 		if feedErr != nil && !errors.Is(feedErr, syscall.EPIPE) {
 			return feedErr
-		}
-		if c.video != nil {
-			err = cmp.Or(ioFailure(log), err)
 		}
 		if err = cmp.Or(err, feedErr); err != nil {
 			return &ToolError{cmp.Or(c.doing, "start"), log, err}

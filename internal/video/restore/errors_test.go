@@ -8,7 +8,6 @@ import (
 	"slices"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/apprfs/apprfs/internal/testkit/clips"
 	"github.com/apprfs/apprfs/internal/video/restore"
@@ -32,17 +31,17 @@ func TestBadJobsLeaveNoOutput(t *testing.T) {
 		want   error
 	}{
 		{"exact", func(j *restore.Job) { j.Lost = nil }, restore.ErrExact},
-		{"not video", func(j *restore.Job) { j.Video.File = nameless(t, bytes.Repeat([]byte("text "), 999), 0o444) }, restore.ErrUnsupported},
-		{"empty", func(j *restore.Job) { j.Video.File = nameless(t, nil, 0o444) }, restore.ErrUnsupported},
+		{"not video", func(j *restore.Job) { j.Video = v.Video(bytes.Repeat([]byte("text "), 999)) }, restore.ErrUnsupported},
+		{"empty", func(j *restore.Job) { j.Video = v.Video(nil) }, restore.ErrUnsupported},
 		{"other container", func(j *restore.Job) { j.Video.Container = "matroska" }, restore.ErrUnsupported},
 		{"unknown container", func(j *restore.Job) { j.Video.Container = "concat" }, restore.ErrUnsupported},
 		{"other track", func(j *restore.Job) { j.Lost[0].Track = 1 }, restore.ErrUnsupported},
-		{"other times", func(j *restore.Job) { j.Lost = []restore.Lost{{Time: time.Hour}} }, restore.ErrUnsupported},
+		{"other frames", func(j *restore.Job) { j.Lost = []restore.Lost{{Off: 1 << 40}} }, restore.ErrUnsupported},
 		{"cancelled", func(j *restore.Job) { j.Progress = func(float64) { cancel() } }, context.Canceled},
 	} {
 		j := v.job(t, v.gop(1), nil)
 		c.change(&j)
-		if err := tools(t).Restore(ctx, j); !errors.Is(err, c.want) {
+		if _, err := tools(t).Restore(ctx, j); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", c.name, err, c.want)
 		}
 		if left := contents(t, j.Out); len(left) > 0 {
@@ -51,25 +50,21 @@ func TestBadJobsLeaveNoOutput(t *testing.T) {
 	}
 
 	j := v.job(t, v.gop(1), nil)
-	j.Out = nameless(t, []byte("precious"), 0o600)
-	if err := tools(t).Restore(t.Context(), j); err == nil || string(contents(t, j.Out)) != "precious" {
+	j.Out = output(t, []byte("precious"))
+	if _, err := tools(t).Restore(t.Context(), j); err == nil || string(contents(t, j.Out)) != "precious" {
 		t.Errorf("an output that is not empty gives %v and holds %d bytes", err, len(contents(t, j.Out)))
 	}
 }
 
-func TestProgressRisesAndOutputKeepsItsOwner(t *testing.T) {
+func TestProgressRises(t *testing.T) {
 	t.Parallel()
 	v := open(t, clips.Make(t, clips.Spec{Name: "a.mp4", Seconds: 2, Size: "160x96"}))
 	j := v.job(t, v.gop(1), nil)
 	var seen []float64
 	j.Progress = func(done float64) { seen = append(seen, done) }
-	must(0, tools(t).Restore(t.Context(), j))(t)
+	must(tools(t).Restore(t.Context(), j))(t)
 	if len(seen) < 25 || !slices.IsSorted(seen) || seen[len(seen)-1] != 1 {
 		t.Errorf("progress was %v", seen)
-	}
-	info := must(j.Out.Stat())(t)
-	if uid := int(info.Sys().(*syscall.Stat_t).Uid); uid != os.Geteuid() || info.Mode() != 0o640 {
-		t.Errorf("the output belongs to %d, with mode %v", uid, info.Mode())
 	}
 }
 
@@ -87,7 +82,7 @@ func TestNoRoom(t *testing.T) {
 		v := open(t, clips.Make(t, clips.Spec{Name: name, Seconds: 2, Size: "160x96"}))
 		j := v.job(t, v.gop(1), nil)
 		j.Out = must(os.Create(dir + "/" + name))(t)
-		if err := tools(t).Restore(t.Context(), j); !errors.Is(err, syscall.ENOSPC) || len(contents(t, j.Out)) > 0 {
+		if _, err := tools(t).Restore(t.Context(), j); !errors.Is(err, syscall.ENOSPC) || len(contents(t, j.Out)) > 0 {
 			t.Errorf("%s: got %v and %d bytes", name, err, len(contents(t, j.Out)))
 		}
 		must(0, j.Out.Close())(t)
@@ -96,18 +91,10 @@ func TestNoRoom(t *testing.T) {
 
 func TestNoSketchFitsATinyVideo(t *testing.T) {
 	t.Parallel()
-	data := clips.Read(t, clips.Make(t, clips.Spec{Name: "a.mp4", Seconds: 2, Size: "160x96", Video: clips.H264 + " -crf 50"}))
-	err := tools(t).Sketch(t.Context(), restore.Video{File: nameless(t, data, 0o444), Container: "mp4"}, nil, nil)
-	if !errors.Is(err, restore.ErrNoSketch) {
-		t.Errorf("got %v", err)
-	}
-}
-
-func TestJoinedRecordingsAreRefused(t *testing.T) {
-	t.Parallel()
-	data := clips.Read(t, clips.Make(t, clips.Spec{Name: "a.ts", Seconds: 2, Size: "160x96"}))
-	v := open(t, clips.Write(t, "joined.ts", slices.Concat(data, data)))
-	if err := tools(t).Restore(t.Context(), v.job(t, v.gop(0), nil)); !errors.Is(err, restore.ErrUnsupported) {
+	v := open(t, smallClip(t, "a.mp4", "", ""))
+	j := v.sketchJob(nil, nil)
+	j.Allowance.Share = 0.002
+	if err := tools(t).Sketch(t.Context(), j); !errors.Is(err, restore.ErrNoSketch) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -4,152 +4,162 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
-	"strconv"
-	"strings"
+
+	"github.com/apprfs/apprfs/classify"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/restore/syntax"
 )
 
-// maxGOP is the most bytes from one key frame to the next. Three GOPs are in memory at a time.
+// maxGOP is the most bytes of a track that are taken as one GOP.
 const maxGOP = 256 << 20
 
-// gop is a key frame and the packets up to the next, in decoding order.
-type gop struct {
-	packets []packet
-	before  []packet // the GOP before, while this one's order is unknown
-	ordered bool     // each pts is the time at which it is shown
-	keyOut  bool     // the key frame and leading frames have been copied
+// frame is one coded picture of a track.
+type frame struct {
+	syntax.Picture
+	// samples are its place in the file: its own, that of its second field if it has one, and any that follow with no
+	// picture.
+	samples []framemap.Sample
+	// source is the first of them, unless frames are packed and this one came in an earlier sample.
+	source   framemap.Sample
+	unpacked bool
+	loss     *Lost // set if it stands in for a lost frame
+
+	times
 }
 
+// gop is a key frame and the frames up to the next, in decoding order. What comes before a track's first key frame, or
+// after maxGOP bytes, is a gop with no key frame.
+type gop struct {
+	frames []*frame
+	// began is the clock as it was before this GOP.
+	began clock
+}
+
+func (g *gop) key() *frame { return g.frames[0] }
+
 // split returns the frames that are shown before the key frame, and so need the last GOP too, and those after it.
-func (g *gop) split() (leading, trailing []packet) {
-	for _, p := range g.packets[1:] {
-		if p.pts < g.packets[0].pts {
-			leading = append(leading, p)
+func (g *gop) split() (leading, trailing []*frame) {
+	for _, f := range g.frames[1:] {
+		if f.rank < g.key().rank {
+			leading = append(leading, f)
 		} else {
-			trailing = append(trailing, p)
+			trailing = append(trailing, f)
 		}
 	}
 	return leading, trailing
 }
 
-// anyChange reports whether any of the packets cannot be copied.
-func anyChange(packets []packet) bool {
-	return slices.ContainsFunc(packets, func(p packet) bool { return p.loss != nil || p.trimmed })
+func anyLost(frames []*frame) bool {
+	return slices.ContainsFunc(frames, func(f *frame) bool { return f.loss != nil })
 }
 
+// eachSample passes visit the samples of all video tracks, until it fails.
+func (v Video) eachSample(ctx context.Context, from classify.Bookmark, visit func(framemap.Sample) error) error {
+	var stopped error
+	err := classify.Samples(v.Content, v.Content.Size(), from, func(s framemap.Sample) bool {
+		if stopped = context.Cause(ctx); stopped == nil {
+			stopped = visit(s)
+		}
+		return stopped == nil
+	})
+	return errors.Join(err, stopped)
+}
+
+// gopReader gathers the samples of one track into frames, and those into GOPs.
 type gopReader struct {
-	packets *demuxer
-	losses  *losses
-	key     *packet // of the next GOP
-	last    []packet
-	ended   bool
+	losses losses
+	clock  clock
+	visit  func(*gop) error
+
+	codec    *codec
+	syntax   syntax.Codec
+	unpacker syntax.Unpacker
+	frames   []*frame
+	size     int
+	halfDone bool // the last frame has only its first field
 }
 
-// next returns nil after the last GOP. Packets before the first key frame cannot be decoded and are dropped.
-func (r *gopReader) next() (*gop, error) {
-	g := &gop{ordered: r.packets.track.src.timed()}
-	if r.key != nil {
-		g.packets, r.key = []packet{*r.key}, nil
+// add takes the track's next sample.
+func (r *gopReader) add(s framemap.Sample) error {
+	kind := s.Track.Setup.Codec
+	if r.codec == nil {
+		r.codec, r.syntax = codecs[kind], syntax.New(kind)
 	}
-	for size := 0; !r.ended && r.key == nil; {
-		p, err := r.packets.next()
-		r.ended = errors.Is(err, io.EOF)
-		if r.ended {
-			break
-		}
-		if err != nil {
-			return nil, err
-		}
-		switch {
-		case p.key && len(g.packets) > 0:
-			r.key = &p
-		case p.key || len(g.packets) > 0:
-			g.packets = append(g.packets, p)
-		}
-		const overhead = 256
-		size += len(p.data) + overhead
-		if size > maxGOP {
-			return nil, fmt.Errorf("%w: it goes over %d MiB without a key frame", ErrUnsupported, maxGOP>>20)
-		}
+	if r.codec == nil || r.codec != codecs[kind] {
+		return fmt.Errorf("%w: its codec changes at byte %d", ErrUnsupported, s.Off)
 	}
-	if len(g.packets) == 0 {
-		return nil, nil
+	source := s
+	if kind == bitstream.MPEG4 {
+		source = r.unpacker.Unpack(s)
+		source.Stamps = s.Stamps
 	}
-	r.losses.mark(g.packets, r.key)
-	if !g.ordered {
-		g.before, r.last = r.last, g.packets
-	}
-	return g, nil
-}
+	picture, loss := r.syntax.Read(source), r.losses.within(source.Range)
+	// A stand-in may be no more than padding, or say that it is not to be shown.
+	s.Picture = s.Picture || loss != nil
+	picture.Hidden = picture.Hidden && loss == nil || !s.Picture
 
-// order finds when each frame of g is shown, for containers that do not say, by watching a decoder reorder them.
-func (t *Tools) order(ctx context.Context, tr *track, g *gop) error {
-	if g == nil || g.ordered {
+	if len(r.frames) > 0 && (!s.Picture || s.Field && r.halfDone) {
+		r.extend(r.frames[len(r.frames)-1], s, loss)
 		return nil
 	}
-	before := g.before
-	g.before, g.ordered = nil, true
-	if tr.codec.closed(g.packets[0].data) {
-		before = nil
-	}
-	packets := slices.Concat(before, g.packets)
-	for i := range packets {
-		packets[i].dts = tick(i)
-		packets[i].pts = tick(i)
-	}
-	out, err := t.output(ctx, command{
-		doing: "find the order of the frames", probe: true, feed: tr.feedOf(packets),
-		args: words("-skip_loop_filter all -show_entries frame=pts -of default=nw=1:nk=1 -protocol_whitelist pipe -f mov -i pipe:0"),
-		work: work{pixels: tr.Width * tr.Height, frames: int64(len(packets))},
-	}, int64(len(packets)+1)<<10)
-	if err != nil {
-		return err
-	}
-	var shown []int
-	for _, field := range strings.Fields(string(out)) {
-		if pts, err := strconv.ParseInt(field, 10, 64); err == nil {
-			shown = append(shown, int((pts-lead*tr.base.den)/tr.base.num)-len(before))
+	if picture.Key || r.size > maxGOP {
+		if err := r.flush(); err != nil {
+			return err
 		}
 	}
-	if !tr.codec.standsIn {
-		// A decoder that skips a frame may put its time on another.
-		shown = slices.DeleteFunc(shown, func(i int) bool { return i >= 0 && i < len(g.packets) && g.packets[i].loss != nil })
-	}
-	first := g.packets[0].pts
-	for rank, i := range completeOrder(shown, g.packets, tr.Reorders > 0) {
-		g.packets[i].pts = first + tick(rank)
-	}
+	unpacked := source.Off != s.Off || len(source.Data) != len(s.Data)
+	r.frames = append(r.frames, &frame{Picture: picture, samples: []framemap.Sample{s}, source: source, unpacked: unpacked, loss: loss})
+	const overhead = 512
+	r.size += len(s.Data) + overhead
+	r.halfDone = s.Field
 	return nil
 }
 
-// completeOrder makes a permutation of the packets from the indexes that a decoder showed. One that it did not
-// show goes after all that were decoded before it; or, if it is a B frame, just before the last reference.
-func completeOrder(shown []int, packets []packet, reorders bool) []int {
-	seen := make([]bool, len(packets))
-	var order []int
-	for _, i := range shown {
-		if i >= 0 && i < len(packets) && !seen[i] {
-			seen[i] = true
-			order = append(order, i)
-		}
+// extend gives f its second field, or a sample with no picture.
+func (r *gopReader) extend(f *frame, s framemap.Sample, loss *Lost) {
+	f.samples = append(f.samples, s)
+	r.size += len(s.Data)
+	if !s.Picture {
+		return
 	}
-	for i, p := range packets {
-		if seen[i] {
+	f.Data, r.halfDone = slices.Concat(f.Data, s.Data), false
+	if f.loss == nil && loss == nil {
+		return
+	}
+	var both Lost
+	for _, field := range []*Lost{f.loss, loss} {
+		both.Partial = both.Partial || field == nil || field.Partial
+		both.Referenced = both.Referenced || field != nil && field.Referenced
+	}
+	f.loss = &both
+}
+
+// flush passes on the GOP in progress.
+func (r *gopReader) flush() error {
+	if len(r.frames) == 0 {
+		return nil
+	}
+	g := &gop{frames: r.frames, began: r.clock}
+	r.frames, r.size = nil, 0
+	r.clock.place(g.frames)
+	if r.codec.hides {
+		findHidden(g.frames)
+	}
+	return r.visit(g)
+}
+
+// findHidden marks the lost frames that were never shown, which their stand-ins no longer say. Muxers put such a frame
+// at the time of a neighbour, or very near it.
+func findHidden(frames []*frame) {
+	for i, f := range frames {
+		if f.loss == nil || !f.timed || i == 0 {
 			continue
 		}
-		at := len(order)
-		for at > 0 && order[at-1] > i {
-			at--
-		}
-		if reorders && i > 0 && p.disposable() {
-			reference := i - 1
-			for reference > 0 && packets[reference].disposable() {
-				reference--
-			}
-			at = slices.Index(order, reference)
-		}
-		order = slices.Insert(order, at, i)
+		near := func(other *frame) bool { return !other.Hidden && 4*tick(abs(other.pts-f.pts)) < f.slack }
+		f.Hidden = i+1 < len(frames) && near(frames[i+1]) || near(frames[i-1])
 	}
-	return order
 }
+
+func abs[T ~int | ~int64](v T) T { return max(v, -v) }

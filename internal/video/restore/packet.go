@@ -2,9 +2,7 @@ package restore
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -17,18 +15,12 @@ import (
 // maxPacket is the size of the largest raw picture, and more than any coded one needs.
 const maxPacket = 6 * maxPixels
 
-// packet is one frame, coded or raw.
+// packet is one frame, coded or raw, on its way to or from ffmpeg.
 type packet struct {
-	dts, pts tick
-	length   tick // how long it is shown; 0 if unknown
-	key      bool
-	hidden   bool // it is only a reference for others
-	trimmed  bool // an edit list cuts it off the end
-	data     []byte
-	loss     *Lost // set if it stands in for a lost frame
+	rank int64
+	key  bool
+	data []byte
 }
-
-func (p packet) disposable() bool { return p.loss != nil && !p.loss.Referenced }
 
 // listed makes ffmpeg write each packet's bytes to standard output, and before that a line about it to listingFD.
 var listed = words("-f tee [f=framecrc:flush_packets=1]pipe:%d|[f=rawvideo:flush_packets=1]pipe:1", listingFD)
@@ -82,92 +74,12 @@ func parseListing(line string) (packet, int, error) {
 	if !good || n[4] < 0 || n[4] > maxPacket {
 		return packet{}, 0, fmt.Errorf("%w: ffmpeg listed a frame as %q", ErrUnsupported, line)
 	}
-	p := packet{dts: tick(n[1]), pts: tick(n[2]), length: tick(max(n[3], 0)), key: true}
+	p := packet{rank: max(n[2], -1) - feedLead, key: true}
 	if len(fields) > 6 {
 		if hex, ok := strings.CutPrefix(strings.TrimSpace(fields[6]), "F=0x"); ok {
 			flags, _ := strconv.ParseUint(hex, 16, 32)
-			const key, discard = 1, 4
-			// Frames cut off the start have negative times, from which the muxer makes the same edit again.
-			p.key = flags&key != 0
-			p.trimmed = flags&discard != 0 && p.pts > 0
+			p.key = flags&1 != 0
 		}
 	}
 	return p, int(n[4]), nil
-}
-
-// demuxer reads a track's packets in decoding order, from a key frame on. If the container does not say when they
-// are shown, each packet's pts is its number until someone finds the order.
-type demuxer struct {
-	*process
-	track   *track
-	count   tick
-	last    tick
-	crowded int
-	ahead   packet
-	err     error // in place of ahead
-}
-
-// demux starts at the beginning, or if seek is set some way before from.
-func (t *Tools) demux(ctx context.Context, tr *track, seek bool, from tick) (*demuxer, error) {
-	args := words("-copyts")
-	if seconds := float64(from)*tr.base.float() - 3; seek && tr.src.timed() && seconds > 0 {
-		args = append(args, words("-seek_timestamp 1 -ss %.3f", seconds)...)
-	}
-	args = append(args, tr.src.input()...)
-	// This is listed output without the tee muxer, which would move apart frames that share a time.
-	for _, output := range []string{fmt.Sprintf("framecrc pipe:%d", listingFD), "rawvideo pipe:1"} {
-		if !tr.src.timed() {
-			args = append(args, "-copyinkf") // Frames are known by their number, so none may be skipped unseen.
-		}
-		args = append(args, words("-map 0:%d -c copy -copytb 1 -bsf %s -flush_packets 1 -f %s", tr.Index, tr.codec.filter, output)...)
-	}
-	p, err := t.start(ctx, command{doing: "read the video", args: args, video: tr.src.File, work: tr.whole()})
-	return &demuxer{process: p, track: tr, last: noTime}, err
-}
-
-func (d *demuxer) next() (packet, error) {
-	if d.count == 0 && d.err == nil {
-		d.ahead, d.err = d.read()
-	}
-	if d.err != nil {
-		return packet{}, d.err
-	}
-	p := d.ahead
-	d.ahead, d.err = d.read()
-	// Old VP8 and VP9 muxers give a frame that is never shown a packet, at or just before the next frame's time.
-	if gap := d.ahead.pts - p.pts; d.err == nil && d.track.codec.hides && !p.key && gap >= 0 && gap*8 < d.track.step() {
-		p.hidden, p.pts, p.dts = true, d.ahead.pts-1, d.ahead.pts-1
-	}
-	return p, nil
-}
-
-func (d *demuxer) read() (packet, error) {
-	p, err := d.process.next()
-	if err != nil {
-		return p, err
-	}
-	// A parser that can make nothing of a blank frame repeats its last verdict.
-	p.key = p.key && len(bytes.TrimLeft(p.data[:min(len(p.data), 16)], "\x00")) > 0
-	if d.track.src.raw() {
-		p.dts, p.length = d.count, 1
-	}
-	if p.dts == noTime {
-		p.dts = max(d.last+d.track.step(), 0)
-	}
-	if !d.track.src.timed() {
-		p.pts = d.count
-	} else if p.pts == noTime {
-		p.pts = p.dts
-	}
-	d.count++
-	// Where time runs backwards, ffmpeg gives all frames one time until it has caught up.
-	d.crowded++
-	if p.dts > d.last+1 || d.track.step() < 8 {
-		d.crowded = 0
-	}
-	d.last = p.dts
-	if d.crowded > 16 {
-		return p, fmt.Errorf("%w: its timestamps run backwards near %.1f s, as in recordings joined end to end", ErrUnsupported, float64(p.dts)*d.track.base.float())
-	}
-	return p, nil
 }

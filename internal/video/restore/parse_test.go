@@ -9,11 +9,12 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"pgregory.net/rapid"
 
 	"github.com/apprfs/apprfs/internal/testkit/clips"
+	"github.com/apprfs/apprfs/internal/video/bitstream"
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 )
 
 func sectionOf(b []byte) *io.SectionReader {
@@ -64,7 +65,7 @@ func TestPackingKeepsEveryUnitAndSavesMostOfTheHeaders(t *testing.T) {
 	const frames = 200
 	video := clips.Read(t, clips.Make(t, clips.Spec{
 		Name: "a.h264", Seconds: frames / 25, Size: "64x48", Extra: "-bsf filter_units=remove_types=6",
-		Video: "-c:v libx264 -crf 40 -x264-params " + (&sketcher{}).options(),
+		Video: "-c:v libx264 -crf 40 -x264-params " + (&sketcher{SketchJob: SketchJob{Cursor: &Cursor{}}}).options(),
 	}))
 	packed := pack(video)
 	got, ok := unpack(packed)
@@ -98,11 +99,11 @@ func FuzzPack(f *testing.F) {
 }
 
 func TestListing(t *testing.T) {
-	listing := bufio.NewReader(strings.NewReader("#tb 0: 1/1000\n0,  -67,  0,  33,  2, 0x5ae76b05, S=1,  1\n0,  -34,  133,  33,  1, 0x2980cc90, F=0x4\n"))
+	listing := bufio.NewReader(strings.NewReader("#tb 0: 1/25\n0,  -67,  256,  33,  2, 0x5ae76b05, S=1,  1\n0,  -34,  259,  33,  1, 0x2980cc90, F=0x4\n"))
 	data := strings.NewReader("abc")
 	for _, want := range []packet{
-		{dts: -67, length: 33, key: true, data: []byte("ab")},
-		{dts: -34, pts: 133, length: 33, trimmed: true, data: []byte("c")},
+		{key: true, data: []byte("ab")},
+		{rank: 3, data: []byte("c")},
 	} {
 		if got, err := readPacket(listing, data, nil); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, %v; want %+v", got, err, want)
@@ -113,7 +114,7 @@ func TestListing(t *testing.T) {
 func FuzzListing(f *testing.F) {
 	f.Add("0, -34, -9223372036854775808, 33, 2010, 0x2980cc90, F=0x0\n")
 	f.Fuzz(func(t *testing.T, line string) {
-		if p, size, err := parseListing(line); err == nil && (size < 0 || size > maxPacket || p.length < 0) {
+		if p, size, err := parseListing(line); err == nil && (size < 0 || size > maxPacket) {
 			t.Fatalf("%+v of %d bytes", p, size)
 		}
 	})
@@ -121,69 +122,52 @@ func FuzzListing(f *testing.F) {
 
 // A file chooses much of ffprobe's report, and none of it may become an option.
 func FuzzReport(f *testing.F) {
-	f.Add([]byte(`{"streams":[{"codec_type":"video","codec_name":"h264","width":64,"height":48,"pix_fmt":"yuv420p10le","time_base":"1/25",
-		"color_space":"x -injected","disposition":{"a -injected":1},"side_data_list":[{"side_data_type":"Display Matrix","displaymatrix":"0: 1 2 3"}]}],
-		"format":{"duration":"4.0","start_time":"1.4"}}`))
+	f.Add([]byte(`{"frames":[{"width":64,"height":48,"pix_fmt":"yuv420p10le","color_space":"x -injected","sample_aspect_ratio":"1:1 -injected"}]}`))
 	f.Fuzz(func(t *testing.T, report []byte) {
-		src := &source{Video: Video{Container: "mp4"}, size: 1 << 20}
-		if src.parse(report) != nil {
-			return
-		}
-		tr, err := src.mainTrack()
+		l, err := parseLook(report)
 		if err != nil {
 			return
 		}
-		if len(tr.feedHeader()) == 0 || tr.sketchFormat(1<<30).Bytes() > 250_000 {
-			t.Fatalf("a sketch of %+v", tr.sketchFormat(1<<30))
+		if size := sketchSize(l, 1e9, 1<<30); size.Bytes() > 400_000 {
+			t.Fatalf("a sketch of %+v", size)
 		}
-		for _, arg := range slices.Concat(tr.encoding(25), muxing(src, []*splicer{{track: tr}})) {
-			if strings.HasPrefix(arg, "-injected") || strings.Contains(arg, " ") {
-				t.Fatalf("argument %q", arg)
+		for _, kind := range []bitstream.Codec{bitstream.VP9, bitstream.MPEG4} {
+			if args := codecs[kind].encoding(l, &frame{source: framemap.Sample{Track: &framemap.Track{}}}, []int{0}); slices.Contains(args, "-injected") {
+				t.Fatalf("arguments %q", args)
 			}
 		}
 	})
 }
 
-func FuzzBreakLink(f *testing.F) {
-	f.Add([]byte{0, 0, 1, 64, 1, 0, 0, 1, hevcCRA << 1, 1, 0xaf})
-	f.Fuzz(func(t *testing.T, key []byte) {
-		out, _ := breakLink(key, true)
-		if len(out) != len(key) || hasUnit(out, func(h byte) bool { return h>>1 == hevcCRA }) {
-			t.Fatalf("%x became %x", key, out)
-		}
-	})
-}
-
-func TestLostFramesAreFoundThoughTheStartIsDisputed(t *testing.T) {
+func TestTimesRiseWithRankWhateverTheContainerSays(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		const step = 40
-		start, dispute := rapid.IntRange(-5000, 5000).Draw(t, "start"), rapid.IntRange(-200, 200).Draw(t, "dispute")
-		lost := rapid.IntRange(1, 24).Draw(t, "lost")
-		ms := func(n int) time.Duration { return time.Duration(n) * time.Millisecond }
-		tr := &track{src: &source{Video: Video{Container: "mpegts"}, start: ms(start + dispute)}, base: ratio{1, 1000}, rate: ratio{25, 1}}
-		packets := make([]packet, 25)
-		for i := range packets {
-			packets[i].pts = tick(start + i*step)
+		c := clock{container: rapid.SampledFrom([]string{"mp4", "mpegts"}).Draw(t, "container")}
+		var all []*frame
+		for range 3 {
+			frames := make([]*frame, rapid.IntRange(1, 9).Draw(t, "frames"))
+			for i := range frames {
+				stamps := framemap.Stamps{Timed: rapid.Bool().Draw(t, "timed"), PTS: rapid.Int64Range(0, pesPeriod-1).Draw(t, "pts")}
+				frames[i] = &frame{source: framemap.Sample{Track: &framemap.Track{}, Stamps: stamps}}
+			}
+			c.place(frames)
+			all = append(all, frames...)
 		}
-		newLosses(tr, []Lost{{Index: int64(lost), Time: ms(lost * step), GOPEnd: time.Second}}).mark(packets, &packet{pts: tick(start + 1000)})
-		for i, p := range packets {
-			if (p.loss != nil) != (i == lost) {
-				t.Fatalf("frame %d: loss is %v", i, p.loss)
+		slices.SortFunc(all, byRank)
+		for i, f := range all {
+			if f.rank != int64(i) || i > 0 && f.time <= all[i-1].time {
+				t.Fatalf("frame %d has %+v", i, f.times)
 			}
 		}
 	})
 }
 
-func TestALossInAShortGOPIsNotTakenForOneInTheGOPBefore(t *testing.T) {
-	tr := &track{src: &source{Video: Video{Container: "matroska"}}, base: ratio{1, 25}, rate: ratio{25, 1}}
-	packets := make([]packet, 27)
-	for i := range packets {
-		packets[i].pts = tick(i)
-	}
-	l := newLosses(tr, []Lost{{Index: 26, Time: 1040 * time.Millisecond, GOPEnd: 1080 * time.Millisecond}})
-	l.mark(packets[:25], &packets[25])
-	l.mark(packets[25:], nil)
-	if got := slices.IndexFunc(packets, func(p packet) bool { return p.loss != nil }); got != 26 {
-		t.Errorf("frame %d is marked", got)
+func TestARecordingThatOutgrowsTheFloorKeepsItsShare(t *testing.T) {
+	a, used := Allowance{Share: 0.02, Floor: 100_000}, int64(0)
+	for size := int64(1e6); size <= 20e6; size += 1e6 {
+		p := a.purse(size, used, size-1e6)
+		spent := min(int64(p.rate*1e6), int64(p.left))
+		if used += spent; spent < 19_999 || used > a.Floor+size/50 {
+			t.Fatalf("at %d bytes the last million get %d, which makes %d", size, spent, used)
+		}
 	}
 }

@@ -5,111 +5,105 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
-	"sync"
 
 	"github.com/apprfs/apprfs/internal/video/restore/redraw"
+	"github.com/apprfs/apprfs/internal/video/restore/syntax"
 )
 
-// redo decodes a batch, redraws what is not exact, and writes it all as new packets.
-func (s *splicer) redo(ctx context.Context, b batch) error {
-	tr := s.track
-	load := work{pixels: tr.Width * tr.Height, frames: int64(len(b.frames))}
-	if !tr.src.timed() {
-		// The decoder must not see a frame shown before it is decoded, nor mistake these times for the right ones.
-		for i := range b.packets {
-			b.packets[i].dts = b.packets[0].pts + tick(i-len(b.packets)-64)
-		}
+// redo decodes a batch, redraws what is not exact, and writes it out with the new frames.
+func (s *splicer) redo(ctx context.Context, b *batch) error {
+	if b.fresh == 0 {
+		return s.write(b.outputs...)
 	}
+	codec := s.reader.codec
+	load := work{pixels: s.look.pixels(), frames: int64(len(b.shown))}
 	decoder, err := s.tools.start(ctx, command{
-		doing: "decode the damaged frames", work: load, feed: tr.feedOf(b.packets),
-		args: tr.decoding(tr.Width, tr.Height, tr.PixFmt, ""),
+		doing: "decode the damaged frames", work: load, args: codec.decode("", "null"),
+		feed: func(w io.Writer) error { return s.reader.feed(&feed{w: w, codec: codec}, b.feed) },
 	})
 	if err != nil {
 		return err
 	}
 	defer decoder.stop()
-
-	var mu sync.Mutex
-	var sent []packet // the times of the pictures that the encoder has yet to answer
+	d := drawing{
+		format: s.look.format, guide: s.guide, standsIn: codec.standsIn, memory: s.tools.memory(),
+		pictures: pictureReader{decoder: decoder, size: s.look.format.Bytes(), ahead: packet{rank: -1}},
+	}
 	encoder, err := s.tools.start(ctx, command{
-		doing: "encode the restored frames", work: load, args: tr.encoding(b.longest),
-		feed: func(w io.Writer) error {
-			return s.draw(ctx, b, decoder, func(p packet) error {
-				mu.Lock()
-				sent = append(sent, packet{dts: p.dts, pts: p.pts, length: p.length})
-				mu.Unlock()
-				_, err := w.Write(p.data)
-				return err
-			})
-		},
+		doing: "encode the restored frames", work: load, args: codec.encoding(s.look, b.feed[0], b.starts),
+		feed: func(w io.Writer) error { return d.draw(ctx, b.shown, w) },
 	})
 	if err != nil {
 		return err
 	}
 	defer encoder.stop()
-	for done := 0; ; done++ {
-		p, err := encoder.next()
-		mu.Lock()
-		waiting := sent[done:]
-		mu.Unlock()
-		switch ended := errors.Is(err, io.EOF); {
-		case err != nil && !ended:
-			return err
-		case ended != (len(waiting) == 0):
-			return fmt.Errorf("%s did not make one packet of each picture", tr.codec.encoder)
-		case ended:
-			return nil
+	s.noteCaveats(b)
+	for _, o := range b.outputs {
+		if o.after != nil {
+			if o.data, err = s.nextFrame(encoder, o); err != nil {
+				return err
+			}
 		}
-		if p.key && tr.Reorders > 0 && tr.codec.delay != nil {
-			tr.codec.delay(p.data)
-		}
-		p.dts, p.pts, p.length = waiting[0].dts, waiting[0].pts, waiting[0].length
-		if err := s.write(p); err != nil {
+		if err := s.write(o); err != nil {
 			return err
 		}
-		s.progress(1)
+	}
+	if _, err = encoder.next(); err == nil {
+		return fmt.Errorf("%s made more packets than it had pictures", codec.encoder)
+	}
+	return unlessEOF(err)
+}
+
+// nextFrame returns the encoder's next packet, as the sample that replaces o.
+func (s *splicer) nextFrame(encoder *process, o output) ([]byte, error) {
+	p, err := encoder.next()
+	if errors.Is(err, io.EOF) {
+		return nil, fmt.Errorf("%s made fewer packets than it had pictures", s.reader.codec.encoder)
+	} else if err != nil {
+		return nil, err
+	}
+	data, err := s.reader.syntax.Fit(p.data, syntax.Place{Old: o.Picture, Key: o.after.Picture, Leads: o.leads, First: p.key, Reorders: s.reorders})
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnsupported, err)
+	}
+	return data, nil
+}
+
+func (s *splicer) noteCaveats(b *batch) {
+	for _, f := range b.shown {
+		if f.fresh && f.exact() {
+			*s.caveats |= Recoded
+		}
+		if f.fresh && f.Layered() {
+			*s.caveats |= LayerDropped
+		}
 	}
 }
 
-// encoding is the arguments that encode raw pictures from standard input as the track is.
-func (t *track) encoding(keyEvery int) []string {
-	aspect := parseRatio(t.Aspect)
-	args := words("-protocol_whitelist pipe -f rawvideo -pix_fmt %s -s %dx%d -framerate %s -i pipe:0 -map 0:0 -vf setsar=%d/%d:max=65535",
-		t.PixFmt, t.Width, t.Height, t.rate, aspect.num, max(aspect.den, 1))
-	if order := t.interlacing(); order != "" && t.Codec != "hevc" {
-		args[len(args)-1] += ",setfield=" + order
-		args = append(args, "-flags", "+ildct+ilme")
-	}
-	args = append(args, words("-fps_mode passthrough -c:v %s -threads %s -bf 0 -g %d", t.codec.encoder, threads, min(max(keyEvery, 12), 300))...)
-	return slices.Concat(args, t.codec.options(t.format.Depth), t.colourTags(""), listed)
-}
-
-// interlacing says which field comes first, or is "" for whole frames.
-func (t *track) interlacing() string {
-	return map[string]string{"tt": "tff", "tb": "tff", "bb": "bff", "bt": "bff"}[t.FieldOrder]
-}
-
-// draw passes emit the pictures of a batch in the order they are shown.
-func (s *splicer) draw(ctx context.Context, b batch, decoder *process, emit func(packet) error) error {
-	slots := b.slots
-	times := make([]packet, len(b.frames))
-	for i, f := range b.frames {
-		if !f.anchorOnly {
-			times[i] = packet{dts: slots[0], pts: f.pts, length: f.length}
-			slots = slots[1:]
-			if s.track.src.timed() {
-				times[i].dts = min(times[i].dts, f.pts)
+// feed writes frames for a decoder.
+func (r *gopReader) feed(to *feed, frames []*frame) error {
+	for _, f := range frames {
+		if data := r.syntax.Feed(f.Picture); len(data) > 0 {
+			if err := to.write(packet{rank: f.rank, key: f.Key, data: data}); err != nil {
+				return err
 			}
 		}
 	}
-	put := func(i int, data []byte) error {
-		p := times[i]
-		p.data = data
-		return emit(p)
-	}
+	return nil
+}
 
-	painter, canvas := redraw.NewPainter(s.track.format), make([]byte, s.track.format.Bytes())
+// drawing makes the pictures of one batch.
+type drawing struct {
+	format   redraw.Format
+	guide    *guide
+	pictures pictureReader
+	standsIn bool
+	memory   int // for the frames that wait
+}
+
+// draw writes the pictures of the frames that are encoded again.
+func (d *drawing) draw(ctx context.Context, frames []shown, w io.Writer) error {
+	painter, canvas := redraw.NewPainter(d.format), make([]byte, d.format.Bytes())
 	var before redraw.Anchor
 	var waiting []redraw.Frame
 	held := 0
@@ -122,7 +116,8 @@ func (s *splicer) draw(ctx context.Context, b batch, decoder *process, emit func
 				return err
 			}
 			painter.Draw(canvas, f)
-			if err := put(f.Index, canvas); err != nil {
+			d.pictures.recycle(f.Decoded)
+			if _, err := w.Write(canvas); err != nil {
 				return err
 			}
 		}
@@ -130,33 +125,30 @@ func (s *splicer) draw(ctx context.Context, b batch, decoder *process, emit func
 		return nil
 	}
 
-	pictures := pictureReader{decoder: decoder, size: len(canvas), ahead: packet{pts: noTime}}
-	for i, f := range b.frames {
-		data, err := pictures.at(f.pts)
-		if err != nil {
-			return err
-		}
-		exact := !f.lost && f.broken == 0
+	for i, f := range frames {
+		data, err := d.pictures.at(f.rank)
 		switch {
+		case err != nil:
 		case i == 0 && data == nil:
-			return fmt.Errorf("%w: the key frame at %.1f s does not decode", ErrUnsupported, float64(f.pts)*s.track.base.float())
-		case exact && data == nil && !f.key:
-			// Such a packet was never a picture of its own: a second field, or a hidden frame.
-		case exact && data != nil:
-			after := redraw.Anchor{Index: i, Data: data, Sketch: s.guide.at(ctx, f.pts)}
-			if err = paint(&after); err == nil && !f.anchorOnly {
-				err = put(i, data)
+			err = fmt.Errorf("%w: the key frame at byte %d does not decode", ErrUnsupported, f.source.Off)
+		case f.exact() && data != nil:
+			after := redraw.Anchor{Index: i, Data: data, Sketch: d.guide.at(ctx, f.times)}
+			if err = paint(&after); err == nil && f.fresh {
+				_, err = w.Write(data)
 			}
+			d.pictures.recycle(before.Data)
 			before = after
-		case !f.anchorOnly:
-			next := redraw.Frame{Index: i, Sketch: s.guide.at(ctx, f.pts)}
-			if s.worthKeeping(f, next.Sketch) {
+		case f.fresh:
+			next := redraw.Frame{Index: i, Sketch: d.guide.at(ctx, f.times)}
+			if d.worthKeeping(f, next.Sketch) {
 				next.Decoded = data
+			} else {
+				d.pictures.recycle(data)
 			}
 			waiting = append(waiting, next)
 			// Frames wait for the next exact one, to be drawn from that as well.
 			held += len(next.Decoded) + len(next.Sketch.Data)
-			if held > s.tools.memory() {
+			if held+len(next.Decoded) > d.memory {
 				err = paint(nil)
 			}
 		}
@@ -169,15 +161,15 @@ func (s *splicer) draw(ctx context.Context, b batch, decoder *process, emit func
 
 // worthKeeping reports whether what the decoder made of an inexact frame is of use. A sketch shows which parts
 // are right; without one, it is trusted only while it rests on few stand-ins.
-func (s *splicer) worthKeeping(f frame, sketch redraw.Sketch) bool {
+func (d *drawing) worthKeeping(f shown, sketch redraw.Sketch) bool {
 	const fewStandIns = 3
-	if f.lost && !f.partial {
+	if f.loss != nil && !f.loss.Partial {
 		return false
 	}
-	return sketch.Data != nil || f.broken == 0 || s.track.codec.standsIn && f.broken <= fewStandIns
+	return sketch.Data != nil || f.broken == 0 || d.standsIn && f.broken <= fewStandIns
 }
 
-// pictureReader picks pictures from a decoder by time, going forwards.
+// pictureReader picks pictures from a decoder by rank, going forwards.
 type pictureReader struct {
 	decoder *process
 	size    int
@@ -185,18 +177,27 @@ type pictureReader struct {
 	ended   bool
 }
 
-// at returns nil if the decoder made no picture for that time.
-func (r *pictureReader) at(pts tick) ([]byte, error) {
-	for !r.ended && r.ahead.pts < pts {
+// at returns nil if the decoder made no picture of that frame.
+func (r *pictureReader) at(rank int64) ([]byte, error) {
+	for !r.ended && r.ahead.rank < rank {
+		r.recycle(r.ahead.data)
 		p, err := r.decoder.next()
-		r.ahead = p
-		r.ended = err != nil
+		r.ahead, r.ended = p, err != nil
 		if unlessEOF(err) != nil {
 			return nil, err
 		}
 	}
-	if r.ahead.pts != pts || len(r.ahead.data) != r.size {
+	if r.ahead.rank != rank || len(r.ahead.data) != r.size {
 		return nil, nil
 	}
-	return r.ahead.data, nil
+	data := r.ahead.data
+	r.ahead.data = nil
+	return data, nil
+}
+
+// recycle takes back a picture, or nil.
+func (r *pictureReader) recycle(data []byte) {
+	if data != nil {
+		r.decoder.spare = append(r.decoder.spare, data)
+	}
 }

@@ -8,34 +8,42 @@ import (
 	"io"
 	"math"
 	"slices"
-	"strconv"
 	"sync"
 
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
 	"github.com/apprfs/apprfs/internal/video/restore/redraw"
 )
 
-// SketchShare is the most of a video's size that its sketch takes.
-const SketchShare = 0.04
+// SketchJob is a video to sketch.
+type SketchJob struct {
+	Video     Video
+	Allowance Allowance
+	// Have is the part of the sketch that is stored, or nil.
+	Have *io.SectionReader
+	// Cursor may be nil. Sketch moves it on with each segment. One that fits Have saves reading the video from its start.
+	Cursor *Cursor
+	// Emit takes one segment of some hundreds of frames at a time. An error from it stops the work and is returned.
+	Emit func(segment []byte) error
+}
 
-// Sketch makes the part of v's sketch that comes after have, which is nil or empty at first. It passes emit one
-// segment of some hundreds of frames at a time; the sketch is all of them end to end, and never grows past
-// its share of v's size. So after a stop or an append, call it again with what is stored. After any other
-// change to the video, discard the sketch. An error from emit stops it and is returned.
+// Sketch makes the part of a video's sketch that comes after j.Have. The sketch is all of its segments end to end. So
+// after a stop or an append, call it again with what is stored. After any other change to the video, discard the sketch.
 //
-// The sketch is of the video track with the largest pictures. It returns
-// ErrNoSketch if have is empty and nothing fits, and ErrBadSketch if have does not end with a whole segment.
-func (t *Tools) Sketch(ctx context.Context, v Video, have *io.SectionReader, emit func(segment []byte) error) error {
-	src, err := t.probe(ctx, v)
+// The sketch is of the main video track. It returns ErrNoSketch if j.Have is empty and nothing fits, and ErrBadSketch
+// if that does not end with a whole segment.
+func (t *Tools) Sketch(ctx context.Context, j SketchJob) error {
+	s := &sketcher{SketchJob: j, tools: t, crf: 30, done: noTime}
+	if s.Cursor == nil {
+		s.Cursor = &Cursor{}
+	}
+	stream, err := s.resume()
 	if err != nil {
 		return err
 	}
-	tr, err := src.mainTrack()
-	if err != nil {
-		return err
-	}
-	s := &sketcher{tools: t, track: tr, format: tr.sketchFormat(t.memory()), emit: emit, crf: 35, done: noTime, restart: noTime}
-	if err := s.resume(have); err != nil {
-		return err
+	if !s.Cursor.fits(s.used, s.done) {
+		if err := s.chooseTrack(ctx, stream); err != nil {
+			return err
+		}
 	}
 	if err := s.run(ctx); err != nil {
 		return err
@@ -46,98 +54,100 @@ func (t *Tools) Sketch(ctx context.Context, v Video, have *io.SectionReader, emi
 	return nil
 }
 
-func (s *source) mainTrack() (*track, error) {
-	videos := slices.DeleteFunc(slices.Clone(s.streams), func(st stream) bool { return !st.isVideo() })
-	if len(videos) == 0 {
-		return nil, fmt.Errorf("%w: it has no video track", ErrUnsupported)
-	}
-	// A track of a few stills, as in a motion photo, may have the larger pictures.
-	pixelRate := func(st stream) float64 {
-		return float64(st.Width) * float64(st.Height) * min(cmp.Or(parseRatio(st.MeanRate).float(), 25), 25)
-	}
-	return s.track(slices.MaxFunc(videos, func(a, b stream) int { return cmp.Compare(pixelRate(a), pixelRate(b)) }))
-}
-
-// sketchFormat picks the size at which the sketch's bits go furthest, and enough pictures fit in memory for a
-// segment to pay for its key frame.
-func (t *track) sketchFormat(memory int) redraw.Format {
-	const bitsPerPixel, leastFrames = 0.02, 200
-	mostPixels := float64(min(480*270, memory/leastFrames*2/3))
-	pixels, shrink := float64(t.Width*t.Height), 4.0
-	if t.src.duration > 0 {
-		bits := t.src.share() * 8 * float64(t.src.size) / float64(max(t.whole().frames, 1))
-		shrink = min(max(math.Sqrt(pixels*bitsPerPixel/bits), 2), 6)
-	}
-	shrink = max(shrink, math.Sqrt(pixels/mostPixels))
-	even := func(n int) int { return max(2*int(math.Round(float64(n)/shrink/2)), 8) }
-	return sketchFormat(even(t.Width), even(t.Height))
-}
-
 type sketcher struct {
-	tools   *Tools
-	track   *track
-	format  redraw.Format
-	emit    func([]byte) error
-	used    int64   // bytes of sketch so far
-	saved   float64 // bytes that earlier segments could have taken, or if negative, took beyond their share
-	crf     float64 // what would have made the last segment just its share
-	done    tick    // the last frame sketched
-	restart tick    // the last key frame at or before it that decoding can start from
+	SketchJob
+	tools *Tools
+	used  int64 // bytes of sketch so far
+	done  tick  // the last frame of the stored sketch
+	purse purse
+	crf   float64 // what would have made the last segment just its share
 
 	mu  sync.Mutex
-	fed []fedPacket // given to the decoder and not yet sketched
+	fed []fedFrame // given to the decoder and not yet sketched, by rank
 }
 
-type fedPacket struct {
-	pts     tick
-	size    int
-	restart bool
+// fedFrame is a frame on its way through the decoder.
+type fedFrame struct {
+	times
+	// from and end bound the bytes of the file that count as its own.
+	from, end int64
+	// restart is set for a key frame.
+	restart *restart
 }
 
-func (s *sketcher) resume(have *io.SectionReader) error {
-	if have == nil || have.Size() == 0 {
-		return nil
+// picture is a frame that is ready for the encoder.
+type picture struct {
+	fedFrame
+	data []byte
+}
+
+// resume finds the end of the stored sketch, and returns the stream that it is of.
+func (s *sketcher) resume() (stream int, err error) {
+	if s.Have == nil || s.Have.Size() == 0 {
+		return 0, nil
 	}
 	var last place
-	for s.used < have.Size() {
-		var err error
-		if last, err = placeAt(have, s.used); err != nil {
-			return err
+	for s.used < s.Have.Size() {
+		if last, err = placeAt(s.Have, s.used); err != nil {
+			return 0, err
 		}
 		s.used += last.size
 	}
-	seg, err := last.read(have)
-	if err == nil && seg.stream != s.track.Index {
-		err = fmt.Errorf("%w: it is of another track", ErrBadSketch)
+	seg, err := last.read(s.Have)
+	s.done = last.last
+	return seg.stream, err
+}
+
+// chooseTrack sets the cursor to the start of the track. stream is that of the stored sketch, if there is one.
+func (s *sketcher) chooseTrack(ctx context.Context, stream int) error {
+	found, err := s.Video.survey(ctx)
+	if err != nil {
+		return err
 	}
-	s.done, s.restart = last.last, seg.restart
-	return err
+	track := found.main()
+	if s.used > 0 {
+		track = found[slices.IndexFunc(found, func(t *surveyed) bool { return t.Number == found.owner(stream) })]
+	}
+	codec := codecs[track.Setup.Codec]
+	l, err := s.tools.probe(ctx, codec, track.key)
+	if err != nil {
+		return err
+	}
+	var surveyed int64
+	for _, t := range found {
+		surveyed += t.frames
+	}
+	frames := float64(max(s.Video.Frames, surveyed)) * float64(track.frames) / float64(surveyed)
+	bits := 8 * s.Allowance.of(s.Video.Content.Size()) / frames
+	*s.Cursor = Cursor{track: track.Number, stream: track.Stream, codec: codec, pixels: l.pixels(), format: sketchSize(l, bits, s.tools.memory())}
+	s.Cursor.clock.container = s.Video.Container
+	return nil
+}
+
+// sketchSize picks the size at which so many bits a frame go furthest, and enough pictures fit in memory for a
+// segment to pay for its key frame.
+func sketchSize(l *look, bits float64, memory int) redraw.Format {
+	const bitsPerPixel, leastFrames = 0.02, 200
+	pixels, mostPixels := float64(l.pixels()), float64(min(480*270, memory/leastFrames*2/3))
+	shrink := max(min(max(math.Sqrt(pixels*bitsPerPixel/bits), 2), 6), math.Sqrt(pixels/mostPixels))
+	even := func(n int) int { return max(2*int(math.Round(float64(n)/shrink/2)), 8) }
+	return sketchFormat(even(l.Width), even(l.Height))
 }
 
 func (s *sketcher) run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	packets, err := s.tools.demux(ctx, s.track, s.restart != noTime, s.restart)
+	from, err := s.Cursor.seek(ctx, s.Video)
 	if err != nil {
 		return err
 	}
-	defer packets.stop()
-	first, err := packets.next()
-	for err == nil && (!first.key || first.pts < s.restart) {
-		first, err = packets.next()
-	}
-	if err != nil {
-		return unlessEOF(err)
-	}
-	filters := ""
-	if !s.track.src.timed() {
-		// Pictures leave the decoder in the order they are shown, so counting them gives their times.
-		filters = fmt.Sprintf("settb=%s,setpts=N+%d,", s.track.base, first.pts)
-	}
+	format, size := from.format, s.Video.Content.Size()
+	// The range is declared the same on both sides, so that samples are never rescaled.
+	shrink := fmt.Sprintf("scale=%d:%d:flags=area:in_range=tv:out_range=tv,format=yuv420p", format.Width, format.Height)
 	decoder, err := s.tools.start(ctx, command{
-		doing: "decode the video", work: s.track.whole(),
-		args: s.track.decoding(s.format.Width, s.format.Height, "yuv420p", filters),
-		feed: func(w io.Writer) error { return s.feed(w, first, packets) },
+		doing: "decode the video", work: work{pixels: from.pixels, frames: max(s.Video.Frames, size/100_000), bytes: size},
+		args: from.codec.decode("-skip_loop_filter noref", shrink),
+		feed: func(w io.Writer) error { return s.feed(ctx, w, from) },
 	})
 	if err != nil {
 		return err
@@ -145,10 +155,10 @@ func (s *sketcher) run(ctx context.Context) error {
 	defer func() { cancel(); decoder.stop() }()
 
 	// Some more than a segment is read ahead, so that the last one is not too short to pay for its key frame.
-	most := min(maxSegmentFrames, s.tools.memory()/s.format.Bytes())
+	most := min(maxSegmentFrames, s.tools.memory()/format.Bytes())
 	length := most * 4 / 5
-	var pictures []packet
-	for latest := s.done; ; {
+	var pictures []picture
+	for {
 		p, err := decoder.next()
 		if errors.Is(err, io.EOF) {
 			return s.cut(ctx, pictures, true)
@@ -156,84 +166,122 @@ func (s *sketcher) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if p.pts <= latest || len(p.data) != s.format.Bytes() {
+		f, found := s.claim(p.rank)
+		if !found || f.time <= s.done || len(p.data) != format.Bytes() {
+			decoder.spare = append(decoder.spare, p.data)
 			continue
 		}
-		pictures = append(pictures, p)
-		latest = p.pts
-		if len(pictures) == most {
-			if err := s.cut(ctx, pictures[:length], false); err != nil {
-				return err
-			}
-			for _, p := range pictures[:length] {
-				decoder.spare = append(decoder.spare, p.data)
-			}
-			pictures = slices.Delete(pictures, 0, length)
+		if pictures = append(pictures, picture{f, p.data}); len(pictures) < most {
+			continue
 		}
+		if err := s.cut(ctx, pictures[:length], false); err != nil {
+			return err
+		}
+		for _, p := range pictures[:length] {
+			decoder.spare = append(decoder.spare, p.data)
+		}
+		pictures = slices.Delete(pictures, 0, length)
 	}
 }
 
-func (s *sketcher) feed(w io.Writer, p packet, rest *demuxer) (err error) {
-	f := feed{w: w, track: s.track}
-	timed := s.track.src.timed()
-	for err == nil {
-		s.mu.Lock()
-		s.fed = append(s.fed, fedPacket{p.pts, len(p.data), p.key && (timed || s.track.codec.closed(p.data))})
-		s.mu.Unlock()
-		if err = f.write(p); err == nil {
-			p, err = rest.next()
+// feed gives the decoder the GOPs from the one that holds the last frame sketched.
+func (s *sketcher) feed(ctx context.Context, w io.Writer, from Cursor) error {
+	to := &feed{w: w, codec: from.codec}
+	r := gopReader{clock: from.clock}
+	end := from.off
+	write := func(g *gop) error {
+		if to.count == 0 && !g.key().Key {
+			return nil
 		}
+		end = s.expect(g, end)
+		return r.feed(to, g.frames)
 	}
-	return cmp.Or(unlessEOF(err), f.flush())
+	var passed *gop
+	r.visit = func(g *gop) error {
+		if to.count == 0 && g.key().Key && g.key().time <= s.done {
+			passed, end = g, g.key().source.Off
+			return nil
+		}
+		if passed != nil {
+			if err := write(passed); err != nil {
+				return err
+			}
+			passed = nil
+		}
+		return write(g)
+	}
+	err := s.Video.eachSample(ctx, from.bookmark, func(sample framemap.Sample) error {
+		if sample.Track.Number != from.track || sample.Off < from.off {
+			return nil
+		}
+		return r.add(sample)
+	})
+	if err == nil {
+		err = r.flush()
+	}
+	if err == nil && passed != nil {
+		err = write(passed)
+	}
+	return err
+}
+
+// expect notes a GOP that the decoder is about to get. It returns where the GOP's bytes end, given where they start.
+func (s *sketcher) expect(g *gop, end int64) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	start := len(s.fed)
+	for _, f := range g.frames {
+		fed := fedFrame{times: f.times, from: end, end: max(end, f.source.End)}
+		if f.Key {
+			fed.restart = &restart{off: f.samples[0].Off, clock: g.began, time: f.time}
+		}
+		s.fed, end = append(s.fed, fed), fed.end
+	}
+	slices.SortFunc(s.fed[start:], func(a, b fedFrame) int { return cmp.Compare(a.rank, b.rank) })
+	return end
+}
+
+// claim returns the frame that the decoder has shown, and forgets those before it.
+func (s *sketcher) claim(rank int64) (f fedFrame, found bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	i, found := slices.BinarySearchFunc(s.fed, rank, func(f fedFrame, rank int64) int { return cmp.Compare(f.rank, rank) })
+	if found {
+		f, s.fed = s.fed[i], s.fed[i+1:]
+	}
+	return f, found
 }
 
 // cut makes a segment of the pictures, if one fits in their share.
-func (s *sketcher) cut(ctx context.Context, pictures []packet, last bool) error {
+func (s *sketcher) cut(ctx context.Context, pictures []picture, last bool) error {
 	if len(pictures) == 0 {
 		return nil
 	}
-	seg := segment{stream: s.track.Index, format: s.format}
-	for _, p := range pictures {
-		seg.times = append(seg.times, p.pts)
+	if s.purse.rate == 0 {
+		s.purse = s.Allowance.purse(s.Video.Content.Size(), s.used, pictures[0].from)
 	}
-	own := s.track.src.share() * s.advance(seg.times[0], seg.times[len(seg.times)-1])
-	seg.restart = s.restart
+	next, bytes := *s.Cursor, int64(0)
+	seg := segment{stream: next.stream, format: next.format}
+	for _, p := range pictures {
+		seg.times = append(seg.times, p.time)
+		bytes += p.end - p.from
+		if p.restart != nil {
+			next.restart = *p.restart
+		}
+	}
+	seg.restart = next.time
 	const lengths = 6 // what the two lengths in a segment can grow by
-	left := int(s.track.src.share()*float64(s.track.src.size)) - int(s.used)
-	size := s.fit(own, min(left, maxSegmentBytes), last).less(len(seg.marshal()) + lengths)
-	s.saved += own
 	var err error
-	seg.video, err = s.encodeWithin(ctx, pictures, size)
+	seg.video, err = s.encodeWithin(ctx, pictures, s.purse.fit(bytes, last).less(len(seg.marshal())+lengths))
 	if seg.video == nil {
 		return err
 	}
 	b := seg.marshal()
 	s.used += int64(len(b))
-	s.saved -= float64(len(b))
-	return s.emit(b)
-}
-
-// advance marks the frames up to last as done, and returns the bytes of the file that belong to them.
-func (s *sketcher) advance(first, last tick) (size float64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.fed = slices.DeleteFunc(s.fed, func(p fedPacket) bool {
-		if p.pts > s.done && p.pts <= last {
-			size += float64(p.size)
-		}
-		if p.restart && p.pts <= last {
-			s.restart = p.pts
-		}
-		return p.pts <= last
-	})
-	s.done = last
-	seconds := float64(last-first+s.track.step()) * s.track.base.float()
-	for _, st := range s.track.src.streams {
-		if rate, _ := strconv.ParseUint(st.BitRate, 10, 32); st.Index != s.track.Index {
-			size += float64(rate) / 8 * seconds
-		}
-	}
-	return size
+	s.purse.spend(len(b))
+	next.used, next.done = s.used, seg.times[len(seg.times)-1]
+	*s.Cursor = next
+	return s.Emit(b)
 }
 
 func unlessEOF(err error) error {

@@ -1,254 +1,236 @@
 package restore
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"iter"
 	"math"
 	"slices"
+
+	"github.com/apprfs/apprfs/internal/video/bitstream/framemap"
+	"github.com/apprfs/apprfs/internal/video/restore/remux"
+	"github.com/apprfs/apprfs/internal/video/restore/syntax"
 )
 
-// splicer rewrites one track. It works in spans: a key frame and the frames shown between it and the next. A span
-// with no loss is copied, and so is the intact start of the one after it; the rest is gathered into batches, decoded,
-// redrawn and encoded again.
+// splicer rewrites one track. It works in spans: a key frame and the frames shown between it and the next. A span with
+// no loss is copied, and so are the key frame and the intact start of one with a loss. The rest is gathered into batches,
+// decoded, redrawn and encoded again.
+//
+// New frames are not reordered, so they take the places of the old ones in the order that they are shown.
 type splicer struct {
-	tools    *Tools
-	track    *track
-	losses   *losses
-	guide    *guide
-	write    func(packet) error
-	progress func(frames int)
+	tools   *Tools
+	video   Video
+	track   int
+	guide   *guide
+	caveats *Caveats
+	reached func(off int64)
 
-	batch   batch
-	redrawn bool // the span before was
+	reader gopReader
+	yield  func(remux.Edit) bool
+	held   *gop     // until the next one is known
+	places []*frame // that have yet to be filled, in decoding order
+	batch  batch
+	look   *look // of the last shape
+	shape  string
+
+	redrawn  bool // the span before was
+	reorders bool // some frame has been shown out of order
+	found    bool // some loss has been
 }
 
-// A batch ends with the span that takes it past either limit. Each batch costs two starts of ffmpeg.
-const batchFrames, batchBytes = 600, 32 << 20
-
-type batch struct {
-	packets []packet // to decode
-	frames  []frame  // in the order they are shown
-	slots   []tick   // the decoding times that are free for the new packets
-	bytes   int
-	longest int // frames in a span
-}
-
-// frame is one picture of a batch.
-type frame struct {
-	pts, length tick
-	key, lost   bool
-	partial     bool // lost, but with some of its slices
-	broken      int  // how many lost frames it may depend on
-	anchorOnly  bool // it is copied or not shown, and is decoded only to draw from
+// edits yields what takes the place of each of the track's samples.
+func (s *splicer) edits(ctx context.Context) iter.Seq2[remux.Edit, error] {
+	return func(yield func(remux.Edit, error) bool) {
+		defer s.guide.close()
+		s.yield = func(e remux.Edit) bool { return yield(e, nil) }
+		if err := s.run(ctx); err != nil && !errors.Is(err, errEnough) {
+			yield(remux.Edit{}, err)
+		}
+	}
 }
 
 func (s *splicer) run(ctx context.Context) error {
-	packets, err := s.tools.demux(ctx, s.track, false, 0)
+	s.reader.clock.container = s.video.Container
+	s.reader.visit = func(next *gop) error { return s.advance(ctx, next) }
+	err := s.video.eachSample(ctx, nil, func(sample framemap.Sample) error {
+		if sample.Track.Number != s.track {
+			return nil
+		}
+		return s.reader.add(sample)
+	})
 	if err != nil {
 		return err
-	}
-	defer packets.stop()
-	defer s.guide.close()
-	gops := gopReader{packets: packets, losses: s.losses}
-	g, err := gops.next()
-	if err != nil || g == nil {
-		return cmp.Or(err, fmt.Errorf("%w: it has no key frame", ErrUnsupported))
-	}
-	for g != nil {
-		next, err := gops.next()
-		if err != nil {
-			return err
-		}
-		if err := s.span(ctx, g, next); err != nil {
-			return err
-		}
-		g = next
-	}
-	if !s.losses.anyFound() {
-		return fmt.Errorf("%w: ffmpeg finds none of the lost frames in it", ErrUnsupported)
+	} else if err := s.reader.flush(); err != nil {
+		return err
+	} else if err := s.advance(ctx, nil); err != nil {
+		return err
+	} else if !s.found {
+		return fmt.Errorf("%w: none of the lost frames is in it", ErrUnsupported)
 	}
 	return s.flush(ctx)
 }
 
-// span copies the span that starts with g's key frame, or adds it to the batch. next is nil at the end.
+// advance takes the next GOP, or nil at the end, and deals with the one before.
+func (s *splicer) advance(ctx context.Context, next *gop) error {
+	g := s.held
+	if s.held = next; next != nil {
+		s.places = append(s.places, next.frames...)
+		s.reorders = s.reorders || !slices.IsSortedFunc(next.frames, byRank)
+		s.found = s.found || anyLost(next.frames)
+	}
+	switch {
+	case g == nil:
+		return nil
+	case g.key().Key && next != nil && !next.key().Key:
+		return s.span(ctx, g, nil)
+	case g.key().Key:
+		return s.span(ctx, g, next)
+	case s.redrawn || anyLost(g.frames):
+		return fmt.Errorf("%w: it goes over %d MiB without a key frame", ErrUnsupported, maxGOP>>20)
+	}
+	return s.write(s.copies(g.frames)...)
+}
+
+func byRank(a, b *frame) int { return cmp.Compare(a.rank, b.rank) }
+
+// span copies the span that starts with g's key frame, or adds it to the batch. next is nil if no key frame follows.
 func (s *splicer) span(ctx context.Context, g, next *gop) error {
-	if s.redrawn || anyChange(g.packets) || next != nil && anyChange(next.packets) {
-		if err := cmp.Or(s.tools.order(ctx, s.track, g), s.tools.order(ctx, s.track, next)); err != nil {
+	leading, trailing := g.split()
+	var closing []*frame
+	if next != nil {
+		closing, _ = next.split()
+	}
+	key, rest, enters := s.copies(g.frames[:1])[0], g.frames[1:], true
+	if s.redrawn { // and with it the leading frames
+		rest = trailing
+		key.data, enters = s.reader.syntax.Enter(g.key().Picture, len(leading) > 0)
+	}
+	damaged := anyLost(trailing) || anyLost(closing)
+	s.redrawn = damaged || !enters
+	if !s.redrawn || s.batch.full(s.tools.memory()) || g.key().Shape() != s.shape {
+		if err := s.flush(ctx); err != nil {
 			return err
 		}
 	}
 	if !s.redrawn {
-		if err := s.copyKey(g); err != nil {
-			return err
-		}
+		return s.write(append([]output{key}, s.copies(rest)...)...)
 	}
-	leading, trailing := g.split()
-	var closing []packet
-	if next != nil {
-		closing, _ = next.split()
-	}
-	absent := s.absent(g, next)
-	key, enters := g.packets[0], true
-	if s.redrawn {
-		key.data, enters = s.track.codec.enter(key.data, len(leading) > 0)
-	}
-	follows := s.redrawn
-	s.redrawn = !enters || len(absent) > 0 || key.trimmed || anyChange(trailing) || anyChange(closing)
-	if s.redrawn {
-		kept := 0
-		if !follows && len(absent) == 0 {
-			kept = s.intact(key, trailing, closing)
-		}
-		if kept > 0 {
-			if err := s.copyStart(g, key, kept); err != nil {
-				return err
-			}
-		}
-		s.add(g, next, absent, kept)
-		if len(s.batch.frames) < batchFrames && s.batch.bytes < batchBytes {
-			return nil
-		}
-		return s.flush(ctx)
-	}
-
-	if err := s.flush(ctx); err != nil {
+	if err := s.learnLook(ctx, g.key()); err != nil {
 		return err
 	}
-	return s.copyStart(g, key, len(trailing))
+	var kept []output
+	if enters {
+		n := intact(g.key(), rest, closing)
+		kept, rest = append([]output{key}, s.copies(rest[:n])...), rest[n:]
+	} else {
+		rest = append(g.frames[:1:1], rest...)
+	}
+	if !damaged {
+		*s.caveats |= RecodedGOPs
+	}
+	s.batch.decode(g, next)
+	s.batch.plan(g.key(), kept, slices.Concat(rest, closing))
+	if len(closing) > 0 && s.reader.codec.headsGroups {
+		s.batch.restart(len(closing), &next.key().Picture)
+	}
+	return nil
 }
 
-// intact returns how many of the trailing packets can be copied: no loss is among them, and they are shown before
+// intact returns how many of the frames after a key frame can be copied: no loss is among them, and they are shown before
 // all the others.
-func (s *splicer) intact(key packet, trailing, closing []packet) int {
-	if s.track.codec.whole || s.track.interlacing() != "" || key.trimmed {
-		return 0
+func intact(key *frame, rest, closing []*frame) int {
+	all := slices.Concat(rest, closing)
+	earliest := make([]int64, len(all)+1) // from each frame on
+	earliest[len(all)] = math.MaxInt64
+	for i, f := range slices.Backward(all) {
+		earliest[i] = min(earliest[i+1], f.rank)
 	}
-	rest := slices.Concat(trailing, closing)
-	first := make([]tick, len(rest)) // the earliest time from each packet on
-	for i, earliest := len(rest)-1, tick(math.MaxInt64); i >= 0; i-- {
-		earliest = min(earliest, rest[i].pts)
-		first[i] = earliest
-	}
-	kept, latest := 0, key.pts
-	for i := 0; i < len(trailing) && !anyChange(trailing[i:i+1]); i++ {
-		latest = max(latest, trailing[i].pts)
-		if latest < first[i+1] && !trailing[i].hidden {
+	kept, latest := 0, key.rank
+	for i := 0; i < len(rest) && rest[i].loss == nil; i++ {
+		if latest = max(latest, rest[i].rank); latest < earliest[i+1] {
 			kept = i + 1
 		}
 	}
 	return kept
 }
 
-// copyStart copies the key frame, unless that is out already, and the first n frames that are shown after it.
-func (s *splicer) copyStart(g *gop, key packet, n int) error {
-	_, trailing := g.split()
-	copies, slots := trailing[:n], g.packets[len(g.packets)-len(trailing)-1:]
-	if g.keyOut {
-		return s.copy(copies, slots[1:])
-	}
-	g.keyOut = true
-	return s.copy(append([]packet{key}, copies...), slots)
-}
-
-// copyKey copies g's key frame if it has leading frames, as they cannot do without it.
-func (s *splicer) copyKey(g *gop) error {
-	leading, _ := g.split()
-	g.keyOut = len(leading) > 0
-	if !g.keyOut {
+func (s *splicer) learnLook(ctx context.Context, key *frame) (err error) {
+	if s.look != nil && key.Shape() == s.shape {
 		return nil
 	}
-	return s.copy(append(g.packets[:1:1], leading...), g.packets)
-}
-
-// copy writes packets with the decoding times of slots.
-func (s *splicer) copy(packets, slots []packet) error {
-	for i, p := range packets {
-		p.dts = slots[i].dts
-		if err := s.write(p); err != nil {
-			return err
-		}
+	if encoder := s.reader.codec.encoder; !s.tools.has(encoder) {
+		return fmt.Errorf("%w: it needs an ffmpeg that was built with %s", ErrUnsupported, encoder)
 	}
-	s.progress(len(packets))
-	return nil
-}
-
-func (s *splicer) absent(g, next *gop) []packet {
-	if !s.track.src.timed() {
-		return nil
-	}
-	if next != nil {
-		return s.losses.absent(g.packets[0].pts, next.packets[0].pts)
-	}
-	// Lost frames may carry on past the last packet, but a time far beyond them all is not of this video.
-	end := slices.MaxFunc(g.packets, func(a, b packet) int { return cmp.Compare(a.pts, b.pts) }).pts
-	return s.losses.absent(g.packets[0].pts, end+tick(len(s.losses.frames)+16)*2*s.track.step())
-}
-
-// add puts a span in the batch. Its first kept trailing frames have been copied.
-func (s *splicer) add(g, next *gop, absent []packet, kept int) {
-	b, key := &s.batch, g.packets[0]
-	leading, trailing := g.split()
-	if len(b.frames) == 0 {
-		b.packets, b.frames = []packet{key}, []frame{{pts: key.pts, length: key.length}}
-	}
-	b.frames[len(b.frames)-1].anchorOnly = g.keyOut || key.trimmed
-	slots := g.packets[len(leading):]
-	if g.keyOut {
-		slots = slots[1+kept:]
-	}
-	members, useful := trailing, len(trailing)
-	var closing []packet
-	if next != nil {
-		closing, _ = next.split()
-	}
-	if next == nil || len(closing) == 0 && s.track.codec.closed(next.packets[0].data) {
-		// Stand-ins that nothing real follows need no decoding.
-		for useful > 0 && trailing[useful-1].loss != nil && !trailing[useful-1].loss.Partial {
-			useful--
-		}
-	}
-	b.packets = append(b.packets, trailing[:useful]...)
-	if next != nil {
-		members = slices.Concat(trailing, closing)
-		slots = slices.Concat(slots, next.packets[:len(closing)])
-		b.packets = append(append(b.packets, next.packets[0]), closing...)
-	}
-	for _, p := range slots {
-		b.slots = append(b.slots, p.dts)
-	}
-
-	start, broken := len(b.frames), 0
-	for i, p := range members {
-		f := frame{pts: p.pts, length: p.length, lost: p.loss != nil, partial: p.loss != nil && p.loss.Partial, broken: broken, anchorOnly: i < kept || p.trimmed || p.hidden}
-		if f.lost && p.loss.Referenced {
-			broken++
-		}
-		// Where an absent frame was decoded is unknown; codecs look no further ahead than this.
-		const reach = 16
-		if slices.ContainsFunc(absent, func(a packet) bool { return a.loss.Referenced && a.pts < p.pts+reach*s.track.step() }) {
-			f.broken++
-		}
-		b.frames = append(b.frames, f)
-		b.bytes += len(p.data)
-	}
-	for _, p := range absent {
-		b.frames = append(b.frames, frame{pts: p.pts, lost: true})
-		b.slots = append(b.slots, p.pts-(key.pts-g.packets[len(leading)].dts))
-	}
-	slices.SortStableFunc(b.frames[start:], func(a, b frame) int { return cmp.Compare(a.pts, b.pts) })
-	b.longest = max(b.longest, len(b.frames)-start+1)
-	if next != nil {
-		b.frames = append(b.frames, frame{pts: next.packets[0].pts, length: next.packets[0].length, key: true, anchorOnly: true})
-	}
+	s.shape = key.Shape()
+	s.look, err = s.tools.probe(ctx, s.reader.codec, s.reader.syntax.Feed(key.Picture))
+	return err
 }
 
 func (s *splicer) flush(ctx context.Context) error {
 	b := s.batch
-	s.batch = (batch{})
-	if len(b.frames) == 0 {
+	s.batch = batch{}
+	if len(b.outputs) == 0 {
 		return nil
 	}
-	slices.Sort(b.slots)
-	return s.redo(ctx, b)
+	return s.redo(ctx, &b)
+}
+
+// output is a frame of the restored track.
+type output struct {
+	*frame
+	// data is empty for a frame that is left out, and for a new one until it has been encoded.
+	data []byte
+	// after is set for a new frame. It is the key frame of its span.
+	after *frame
+	// leads is set for the first new frame that replaces one of a key frame's leading frames.
+	leads *syntax.Picture
+}
+
+func (s *splicer) copies(frames []*frame) []output {
+	outputs := make([]output, len(frames))
+	for i, f := range frames {
+		outputs[i] = output{frame: f, data: s.reader.syntax.Copy(f.Picture)}
+	}
+	return outputs
+}
+
+// write puts frames in the next places.
+func (s *splicer) write(outputs ...output) error {
+	for _, o := range outputs {
+		place := s.places[0]
+		s.places[0], s.places = nil, s.places[1:]
+		if o.unpacked {
+			*s.caveats |= Unpacked
+		}
+		for i := range place.samples {
+			if !s.yield(o.edit(place, i)) {
+				return errEnough
+			}
+		}
+		s.reached(place.source.End)
+	}
+	return nil
+}
+
+// edit returns that for one of the samples of a place. The first takes all of the frame.
+func (o output) edit(place *frame, sample int) remux.Edit {
+	slot := place.samples[sample]
+	e := remux.Edit{Slot: slot, From: slot, Data: slot.Data, Timed: slot.Timed, PTS: slot.PTS, DTS: slot.DTS}
+	moved := o.frame != place || o.after != nil
+	switch {
+	case !slot.Picture || !moved && !o.unpacked && bytes.Equal(o.data, o.Data):
+	case sample > 0:
+		e.Changed, e.Data = true, nil
+	case moved:
+		e = remux.Edit{
+			Slot: slot, From: o.source, Data: o.data, Changed: true, Redrawn: o.after != nil,
+			Timed: o.timed, PTS: o.pts, DTS: place.dts,
+		}
+	default:
+		e.Changed, e.From, e.Data = true, o.source, o.data
+	}
+	return e
 }

@@ -1,5 +1,5 @@
-// Package restore makes sketches of videos, and redraws the frames that a video has lost. It runs the system's
-// ffmpeg and ffprobe, in a sandbox, for all parsing, decoding and encoding. It knows nothing of pools.
+// Package restore makes sketches of videos, and redraws the frames that a video has lost. It reads and writes
+// the containers itself, and pipes frames through the system's ffmpeg, in a sandbox. It knows nothing of pools.
 package restore
 
 import (
@@ -8,13 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strconv"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/apprfs/apprfs/internal/video/restore/sandbox"
@@ -33,21 +31,14 @@ var (
 	ErrExact = errors.New("the video has lost no frames, so there is nothing to restore")
 )
 
-// Video is a file for ffmpeg to read.
+// Video is a file that classify can split.
 type Video struct {
-	// File must be a regular file. ffmpeg cannot seek in an inherited descriptor, so it opens this one again
-	// through /proc/self/fd: under root, the inode itself must be readable by user 65534, though no directory
-	// need lead to it. During a call it may grow, but must not otherwise change.
-	File *os.File
-	// Content may be nil. If it is not, it holds the same bytes, and File may be an O_PATH descriptor.
+	// Content must not change during a call.
 	Content *io.SectionReader
-	// SketchShare is the most of the video's size that its sketch takes, if that is less than the constant.
-	SketchShare float64
-	// Container is classify's name for it: mp4, matroska, mpegts, avi, h264 or hevc.
+	// Container and Frames are those of classify's Map.
 	Container string
+	Frames    int64
 }
-
-func (v Video) share() float64 { return min(cmp.Or(v.SketchShare, SketchShare), SketchShare) }
 
 // Tools is an installed ffmpeg. It is safe for concurrent use.
 type Tools struct {
@@ -128,7 +119,7 @@ func (w work) limit(j *sandbox.Job) {
 	j.Clock = time.Hour + 20*j.CPU
 }
 
-// ToolError is a failure of ffmpeg or ffprobe. It wraps syscall.ENOSPC, EDQUOT, EFBIG or EIO if that was the cause.
+// ToolError is a failure of ffmpeg or ffprobe.
 type ToolError struct {
 	Doing string
 	Log   string // the program's last words, which may quote the file
@@ -141,13 +132,3 @@ func (e *ToolError) Error() string {
 }
 
 func (e *ToolError) Unwrap() error { return e.Err }
-
-// ioFailure finds a failed read or write in a log. ffmpeg takes one for the end of the file and exits with 0.
-func ioFailure(log string) error {
-	for _, errno := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT, syscall.EFBIG, syscall.EIO, syscall.ENOTCONN} {
-		if strings.Contains(strings.ToLower(log), errno.Error()) {
-			return errno
-		}
-	}
-	return nil
-}

@@ -2,7 +2,6 @@ package quality
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +16,7 @@ import (
 
 type bench struct {
 	share float64 // of a clip's size, for its sketch; 0 for what a pool would give
+	floor int64   // the most that the floor gives a sketch
 	tools *restore.Tools
 	dir   string
 }
@@ -25,7 +25,7 @@ type bench struct {
 type subject struct {
 	*damage.Clip
 	original, concealed, restored string
-	share                         float64 // of its size, for its sketch
+	allowance                     restore.Allowance
 	sketch                        []byte
 	lost                          []restore.Lost
 }
@@ -40,53 +40,60 @@ func (b bench) open(path string) (*subject, error) {
 		return nil, err
 	}
 	name := func(base string) string { return filepath.Join(b.dir, base+filepath.Ext(path)) }
-	s := &subject{Clip: clip, share: cmp.Or(b.share, clip.SketchShare()), original: name("original"), concealed: name("concealed"), restored: name("restored")}
-	return s, writeReadable(s.original, data)
-}
-
-// writeReadable writes a file that the sandbox's user can read, whatever the umask.
-func writeReadable(path string, data []byte) error {
-	return errors.Join(os.WriteFile(path, data, 0o644), os.Chmod(path, 0o644))
-}
-
-func (b bench) sketch(ctx context.Context, s *subject) error {
-	if s.share == 0 {
-		return nil
+	s := &subject{Clip: clip, allowance: clip.Allowance(), original: name("original"), concealed: name("concealed"), restored: name("restored")}
+	if b.share > 0 {
+		s.allowance.Share = b.share
 	}
-	f, err := os.Open(s.original)
+	s.allowance.Floor = min(s.allowance.Floor, b.floor)
+	return s, os.WriteFile(s.original, data, 0o600)
+}
+
+// withVideo runs fn on a file that holds the clip, or a damaged copy of it.
+func (s *subject) withVideo(path string, fn func(restore.Video) error) error {
+	f, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	err = b.tools.Sketch(ctx, restore.Video{File: f, Container: s.Container, SketchShare: s.share}, nil, func(segment []byte) error {
-		s.sketch = append(s.sketch, segment...)
-		return nil
-	})
-	if errors.Is(err, restore.ErrNoSketch) {
-		err = nil
+	info, err := f.Stat()
+	if err == nil {
+		err = fn(restore.Video{Content: io.NewSectionReader(f, 0, info.Size()), Container: s.Container, Frames: s.Frames})
 	}
 	return errors.Join(err, f.Close())
+}
+
+func (b bench) sketch(ctx context.Context, s *subject) error {
+	if s.allowance.Share == 0 {
+		return nil
+	}
+	err := s.withVideo(s.original, func(v restore.Video) error {
+		return b.tools.Sketch(ctx, restore.SketchJob{Video: v, Allowance: s.allowance, Emit: func(segment []byte) error {
+			s.sketch = append(s.sketch, segment...)
+			return nil
+		}})
+	})
+	if errors.Is(err, restore.ErrNoSketch) {
+		return nil
+	}
+	return err
 }
 
 func (s *subject) lose(frames []damage.Frame) error {
 	data, lost, err := s.Lose(frames)
 	s.lost = lost
-	return errors.Join(err, writeReadable(s.concealed, data))
+	return errors.Join(err, os.WriteFile(s.concealed, data, 0o600))
 }
 
 func (b bench) restore(ctx context.Context, s *subject) error {
-	in, err := os.Open(s.concealed)
+	out, err := os.Create(s.restored)
 	if err != nil {
 		return err
 	}
-	out, err := os.Create(s.restored)
-	if err != nil {
-		return errors.Join(err, in.Close())
-	}
-	err = b.tools.Restore(ctx, restore.Job{
-		Video: restore.Video{File: in, Container: s.Container}, Lost: s.lost, Out: out,
-		Sketch: io.NewSectionReader(bytes.NewReader(s.sketch), 0, int64(len(s.sketch))),
+	err = s.withVideo(s.concealed, func(v restore.Video) error {
+		sketch := io.NewSectionReader(bytes.NewReader(s.sketch), 0, int64(len(s.sketch)))
+		_, err := b.tools.Restore(ctx, restore.Job{Video: v, Lost: s.lost, Out: out, Sketch: sketch})
+		return err
 	})
-	return errors.Join(err, in.Close(), out.Close())
+	return errors.Join(err, out.Close())
 }
 
 func ffmpeg(ctx context.Context, args ...string) error {

@@ -15,6 +15,7 @@ import (
 type options struct {
 	single             int
 	gops, plain, speed bool
+	floor              int64
 	share              float64
 	seconds, picture   string
 }
@@ -32,6 +33,7 @@ func Command() *cobra.Command {
 	flags.BoolVar(&o.gops, "gops", true, "lose every delta frame")
 	flags.BoolVar(&o.plain, "plain", false, "restore without a sketch")
 	flags.Float64Var(&o.share, "share", 0, "a sketch's share of its clip's size, up to 0.04 (default: what a pool of six disks gives it)")
+	flags.Int64Var(&o.floor, "floor", restore.SketchFloor, "lower the floor of a sketch to so many bytes; with 0, a clip is treated as a part of a long film")
 	flags.BoolVar(&o.speed, "speed", false, "time sketching and restoring one clip at some lengths, and show peak memory")
 	flags.StringVar(&o.seconds, "seconds", "20,60", "the lengths for --speed")
 	flags.StringVar(&o.picture, "picture", "", "draw original, concealed and restored frames into this PNG `file`")
@@ -53,7 +55,7 @@ func (o options) run(clips []string) error {
 		return err
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
-	b := bench{tools: tools, dir: dir, share: o.share}
+	b := bench{tools: tools, dir: dir, share: o.share, floor: o.floor}
 	switch {
 	case o.picture != "":
 		return b.picture(ctx, o.picture)

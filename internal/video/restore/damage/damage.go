@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/apprfs/apprfs/classify"
@@ -17,6 +18,7 @@ import (
 type Clip struct {
 	Data      []byte
 	Container string
+	Frames    int64
 	// Delta is the frames that can be lost, each track's in decoding order.
 	Delta []Frame
 
@@ -39,7 +41,7 @@ func Open(data []byte) (*Clip, error) {
 	if m.Reason != "" {
 		return nil, fmt.Errorf("a pool would not split it: %s", m.Reason)
 	}
-	c := &Clip{Data: data, Container: m.Container, window: m.Window(classify.Span{Len: int64(len(data))})}
+	c := &Clip{Data: data, Container: m.Container, Frames: m.Frames, window: m.Window(classify.Span{Len: int64(len(data))})}
 	for i, g := range c.window.Layout().Groups {
 		for _, f := range g.Frames {
 			if slices.ContainsFunc(f.Units, func(u framemap.Unit) bool { return u.Keep < u.Len }) {
@@ -50,14 +52,19 @@ func Open(data []byte) (*Clip, error) {
 	return c, nil
 }
 
-// SketchShare returns what a pool of six disks, at parities 3 and 1, gives the clip's sketch.
-func (c *Clip) SketchShare() float64 {
+// Video returns the clip, or a damaged copy of it, as package restore takes it.
+func (c *Clip) Video(data []byte) restore.Video {
+	return restore.Video{Content: io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data))), Container: c.Container, Frames: c.Frames}
+}
+
+// Allowance returns what a pool of six disks, at parities 3 and 1, gives the clip's sketch.
+func (c *Clip) Allowance() restore.Allowance {
 	split := restore.Split{Maps: int64(len(c.window.Encode())), KeyCost: 6.0 / 3, DeltaCost: 6.0 / 5}
 	for _, s := range c.window.Delta() {
 		split.Delta += s.Len
 	}
 	split.Key = int64(len(c.Data)) - split.Delta
-	return split.SketchShare()
+	return split.Allowance()
 }
 
 // Lose returns the concealed video that is left without the delta bytes of the frames' units.
@@ -74,7 +81,7 @@ func (c *Clip) Lose(frames []Frame) ([]byte, []restore.Lost, error) {
 	}
 	slices.SortFunc(src.lost, func(a, b classify.Span) int { return cmp.Compare(a.Off, b.Off) })
 	err := conceal.Patch(c.window, src, concealed, 0)
-	return concealed, restore.LostIn(c.window, src.Lost), err
+	return concealed, restore.LostIn(c.window, src), err
 }
 
 type source struct {

@@ -74,12 +74,6 @@ func limitFiles(j Job) error {
 		allowPath(path, read|unix.LANDLOCK_ACCESS_FS_EXECUTE)
 	}
 	allowPath(os.DevNull, write)
-	for _, f := range j.Read {
-		allow(int(f.Fd()), read)
-	}
-	for _, f := range j.Write {
-		allow(int(f.Fd()), write)
-	}
 	if failed != nil {
 		return failed
 	}

@@ -28,7 +28,6 @@ type Job struct {
 	Args          []string
 	Stdin, Stdout *os.File   // nil for none
 	Files         []*os.File // descriptors 3 and up
-	Read, Write   []*os.File // those of Files that it may open again through /proc/self/fd
 	Memory        int64      // bytes of heap and stacks
 	CPU, Clock    time.Duration
 	Idle          bool // run only when nothing else wants the processor or the disks
@@ -139,31 +138,6 @@ func idle(pid int) {
 	const whoProcess, classIdle = 1, 3 << 13
 	_ = unix.SchedSetAttr(pid, &unix.SchedAttr{Policy: unix.SCHED_IDLE, Nice: 19}, 0)
 	_, _, _ = unix.Syscall(unix.SYS_IOPRIO_SET, whoProcess, uintptr(pid), classIdle)
-}
-
-// Lend lets sandboxed programs open f for writing, until giveBack restores its owner and mode.
-func Lend(f *os.File) (giveBack func() error, err error) {
-	var st unix.Stat_t
-	if err := unix.Fstat(int(f.Fd()), &st); err != nil {
-		return nil, err
-	}
-	root := os.Geteuid() == 0
-	giveBack = func() error {
-		if root {
-			if err := f.Chown(int(st.Uid), -1); err != nil {
-				return err
-			}
-		}
-		return unix.Fchmod(int(f.Fd()), st.Mode&0o7777)
-	}
-	if err = f.Chmod(0o600); err == nil && root {
-		err = f.Chown(Nobody, -1)
-	}
-	if err != nil {
-		_ = giveBack() // The first error is the one that explains.
-		return nil, err
-	}
-	return giveBack, nil
 }
 
 // tail keeps the last bytes written to it.

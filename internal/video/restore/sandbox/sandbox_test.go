@@ -107,16 +107,16 @@ func TestProgramOpensOnlyWhatItIsHanded(t *testing.T) {
 		}
 		return f
 	}
-	in, out, other := create(), create(), create()
+	given, other := create(), create()
 	open := !LimitsFiles()
 	for script, allowed := range map[string]bool{
-		"cat /proc/self/fd/3 >/proc/self/fd/4": true,
-		"echo >>/proc/self/fd/3":               open,
-		"cat " + other.Name():                  open,
-		"kill -0 $$":                           false,
+		"echo >&3":               true,
+		"echo >>/proc/self/fd/3": open,
+		"cat " + other.Name():    open,
+		"kill -0 $$":             false,
 	} {
 		j := shell(script)
-		j.Files, j.Read, j.Write = []*os.File{in, out}, []*os.File{in}, []*os.File{out}
+		j.Files = []*os.File{given}
 		if log, err := run(t, j); (err == nil) != allowed {
 			t.Errorf("%s: %v, %s", script, err, log)
 		}
