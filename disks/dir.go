@@ -233,10 +233,20 @@ func (d *dir) List(name string) ([]Entry, error) {
 }
 
 func (d *dir) Rename(from, to string) error {
-	if err := d.at("rename", from, func(top int) error { return unix.Renameat(top, from, top, to) }); err != nil {
+	sync, err := d.beginRename(from, to)
+	if err != nil {
 		return err
 	}
-	return d.names.sync(path.Dir(to), d.names.created.Add(1), d.fsync)
+	return sync()
+}
+
+// beginRename renames a file, and returns what makes that durable.
+func (d *dir) beginRename(from, to string) (sync func() error, err error) {
+	if err := d.at("rename", from, func(top int) error { return unix.Renameat(top, from, top, to) }); err != nil {
+		return nil, err
+	}
+	number := d.names.created.Add(1)
+	return func() error { return d.names.sync(path.Dir(to), number, d.fsync) }, nil
 }
 
 func (d *dir) Remove(name string) error {

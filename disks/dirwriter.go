@@ -24,6 +24,7 @@ type dirWriter struct {
 	off    int64
 	direct bool // O_DIRECT is set on fd
 	named  bool // the directory entry is durable
+	clean  bool // nothing has changed since a sync that succeeded
 	syncs  int
 	// number is the file's among nameSyncs, and reserved says that its blocks were allocated with its name.
 	number   uint64
@@ -33,6 +34,7 @@ type dirWriter struct {
 }
 
 func (w *dirWriter) Write(p []byte) error {
+	w.clean = false
 	for len(p) > 0 {
 		direct := w.dir.direct(p, w.off)
 		w.bypassCache(direct)
@@ -95,8 +97,12 @@ func (w *dirWriter) Sync() error {
 		}
 		w.named = true
 	}
-	if err := restart(func() error { return unix.Fdatasync(w.fd) }); err != nil {
-		return w.dir.explain("fsync", w.name, err)
+	// The drive would be flushed even for a file that has not changed.
+	if !w.clean {
+		if err := restart(func() error { return unix.Fdatasync(w.fd) }); err != nil {
+			return w.dir.explain("fsync", w.name, err)
+		}
+		w.clean = true
 	}
 	if !w.named {
 		if err := w.dir.fsync(path.Dir(w.name)); err != nil {

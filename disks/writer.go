@@ -195,5 +195,22 @@ func (t Tier) Replace(d *Disk, name string, fill func(Writer) error) error {
 		return err
 	}
 	defer d.slow.Load().forget(name)
-	return d.change(d.syncs, func() error { return d.backend.Rename(name+Unfinished, name) })
+	return d.rename(name+Unfinished, name)
+}
+
+// rename does not make a directory's renames wait behind its syncs, so that any number of them can share one.
+func (d *Disk) rename(from, to string) error {
+	local, ok := d.backend.(*dir)
+	if !ok {
+		return d.change(d.syncs, func() error { return d.backend.Rename(from, to) })
+	}
+	var sync func() error
+	err := d.change(d.queue, func() (err error) {
+		sync, err = local.beginRename(from, to)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return d.change(d.syncs, sync)
 }

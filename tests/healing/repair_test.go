@@ -94,9 +94,14 @@ func TestRepairTakesTheNearestToLossFirst(t *testing.T) {
 func TestRepairShowsProgressAndResumes(t *testing.T) {
 	w := newWard(t, 6)
 	w.Options.Memory = 4 << 20 // for many small stripes
-	w.fill(30 << 20)           // more of them than are repaired at once
+	for _, path := range w.Options.Paths {
+		w.Rack.Resize(path, 64<<20)
+	}
+	// More of them than are repaired at once.
+	w.fill((2*stripe.RebuildBatch + 32) * 3 * stripe.Payload)
 	total := len(w.stripes())
 	w.swapIn("/d1")
+	w.Rack.Resize("/d1", 64<<20)
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
 	var shown atomic.Pointer[schedule.Work]

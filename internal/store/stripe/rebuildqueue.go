@@ -10,7 +10,7 @@ import (
 )
 
 // RebuildBatch is how many rebuilt shards are synced together.
-const RebuildBatch = 64
+const RebuildBatch = 256
 
 // rebuildLinger bounds how long rebuilt shards wait to be synced while the next rebuild is stuck.
 const rebuildLinger = 5 * time.Second
