@@ -53,9 +53,14 @@ func OpenDir(name string, create bool) (Backend, error) {
 	if d.place, err = PlaceOf(name); err != nil {
 		return nil, errors.Join(err, d.top.close())
 	}
-	st, err := d.statfs()
-	d.ext4 = err != nil || st.Type == unix.EXT4_SUPER_MAGIC // the check does no harm elsewhere
+	d.ext4 = d.mayBeExt4()
 	return d, nil
+}
+
+// mayBeExt4 errs towards yes, since checkShutdown does no harm elsewhere.
+func (d *dir) mayBeExt4() bool {
+	st, err := d.statfs()
+	return err != nil || st.Type == unix.EXT4_SUPER_MAGIC
 }
 
 // makeDirs is os.MkdirAll, made durable.
