@@ -1,7 +1,5 @@
 package redraw
 
-import "sync"
-
 // block is the side in luma samples of a motion cell at a quarter of the size, where sketches are compared.
 const block = 4 * cell
 
@@ -28,22 +26,19 @@ type Frame struct {
 	Decoded []byte // what a decoder made of it without all of its data or references; nil if nothing
 }
 
-// Painter draws the frames of one gap after another. Its memory is a fixed number of pictures.
+// Painter draws the frames of one gap after another. Its memory is about that of two packed pictures.
 type Painter struct {
 	format        Format
+	bands         bander
 	before, after *anchor
 	between       *tween
-	out, other    picture // other is made when it is first needed
 
 	sketchFormat Format
-	small        picture
 	enlargers    [3]*enlarger
 }
 
 // NewPainter returns a Painter of pictures in the given format.
-func NewPainter(f Format) *Painter {
-	return &Painter{format: f, out: f.blank()}
-}
+func NewPainter(f Format) *Painter { return &Painter{format: f, bands: newBander(f)} }
 
 // Begin starts a gap. after is nil if no trusted picture is in reach. The anchors' data must not change meanwhile.
 func (p *Painter) Begin(before Anchor, after *Anchor) {
@@ -67,92 +62,76 @@ func (p *Painter) Draw(dst []byte, f Frame) {
 			copy(dst, f.Decoded)
 			return
 		}
-		p.interpolate(p.out, f.Index)
-		p.format.pack(dst, p.out)
+		p.interpolate(dst, f.Index)
 		return
 	}
-	guide, doubt := p.fromSketch(f)
+	e := p.fromSketch(f)
 	switch {
 	case f.Decoded != nil:
-		p.keepWhatAgrees(p.format.unpack(p.spare(), f.Decoded), guide, doubt, decodedRisk)
-	case p.after != nil && p.after.Index-p.before.Index <= shortGap:
-		p.interpolate(p.spare(), f.Index)
-		if !p.between.cut {
-			p.keepWhatAgrees(p.other, guide, doubt, interpolatedRisk)
-		}
+		e.consider(p, f.Decoded, decodedRisk)
+	case p.after != nil && p.after.Index-p.before.Index <= shortGap && !p.tween().cut:
+		p.interpolate(dst, f.Index)
+		e.consider(p, dst, interpolatedRisk)
 	}
-	p.format.pack(dst, p.out)
-}
-
-func (p *Painter) spare() picture {
-	if p.other[0].pix == nil {
-		p.other = p.format.blank()
-	}
-	return p.other
+	out := p.format.planes(dst)
+	p.bands.each(len(out), func(b band) {
+		p.enlarged(b)
+		e.refine(b)
+		out.store(b)
+	})
 }
 
 type anchor struct {
 	Anchor
-	picture picture // see samples
+	picture packedPicture
 
 	// These are set if it has a sketch.
-	detail picture // what the sketch lacks
-	guide  pyramid // the sketch at a quarter of the size
-	energy plane   // of the detail, in each block
-	noise  plane   // the sketch's error at a quarter of the size, in each block
-	stale  bool    // the sketch is of some other picture
-	motion *field  // from the frame last drawn
+	detail packedPicture // what the sketch lacks
+	guide  pyramid       // the sketch at a quarter of the size
+	energy plane         // of the detail, in each block
+	noise  plane         // the sketch's error at a quarter of the size, in each block
+	stale  bool          // the sketch is of some other picture
+	motion *field        // from the frame last drawn
 }
 
 func (p *Painter) newAnchor(from Anchor) *anchor {
-	a := &anchor{Anchor: from}
+	a := &anchor{Anchor: from, picture: p.format.planes(from.Data)}
 	if from.Sketch.Data == nil {
 		return a
 	}
-	a.detail = p.format.unpack(p.format.blank(), from.Data)
-	p.enlarge(p.out, from.Sketch)
-	a.guide = newPyramid(quarter(p.out))
-	a.energy = difference(a.detail[0], p.out[0], block)
-	a.noise = difference(quarter(a.detail), a.guide[0], cell).smooth()
+	a.guide = newPyramid(p.enlarge(from.Sketch))
+	a.noise = difference(p.bands.reduced(4, a.picture.load), a.guide[0], cell).smooth()
 	a.stale = mean(a.noise) > 1000 // 18 dB: far worse than any sketch of the right picture
-	for i, detail := range a.detail {
-		for j, v := range p.out[i].pix {
-			detail.pix[j] -= v
+	a.detail, a.energy = p.format.newDetail(), newPlane(a.noise.w, a.noise.h)
+	p.bands.each(len(a.detail), func(b band) {
+		p.enlarged(b)
+		a.picture[b.index].read(b.other, b.top)
+		if b.index == 0 {
+			copy(a.energy.pix[b.top/block*a.energy.w:], difference(b.plane, b.other, block).pix)
 		}
-	}
+		for i, v := range b.other.pix {
+			b.pix[i] = v - b.pix[i]
+		}
+		a.detail.store(b)
+	})
 	return a
 }
 
-// samples returns the anchor's picture, which only interpolation needs.
-func (a *anchor) samples(f Format) picture {
-	if a.picture[0].pix == nil {
-		a.picture = f.unpack(f.blank(), a.Data)
-	}
-	return a.picture
-}
-
-func (p *Painter) enlarge(dst picture, s Sketch) {
+// enlarge makes a sketch the one that enlarged gives, and returns its luma at a quarter of the pictures' size.
+func (p *Painter) enlarge(s Sketch) plane {
+	small := s.Format.planes(s.Data)
 	if s.Format != p.sketchFormat {
 		p.sketchFormat = s.Format
-		p.small = s.Format.blank()
-		for i := range dst {
-			p.enlargers[i] = newEnlarger(p.small[i], dst[i])
+		for i := range small {
+			w, h := p.format.size(i)
+			p.enlargers[i] = newEnlarger(small[i], w, h)
 		}
 	}
-	s.Format.unpack(p.small, s.Data)
-	together(len(dst), func(i int) { p.enlargers[i].enlarge(dst[i], p.small[i]) })
+	together(len(small), func(i int) { p.enlargers[i].take(&small[i]) })
+	return p.bands.reduced(4, p.enlarged)
 }
 
-// together runs f for each of 0 to n-1 at once.
-func together(n int, f func(int)) {
-	var wg sync.WaitGroup
-	for i := range n {
-		wg.Go(func() { f(i) })
-	}
-	wg.Wait()
-}
-
-func quarter(p picture) plane { return p[0].halve().halve() }
+func (p *Painter) enlarged(b band) { p.enlargers[b.index].fill(b) }
 
 func mean(p plane) float32 {
 	var sum float32

@@ -15,12 +15,35 @@ const (
 	decodedRisk, interpolatedRisk = 0.06, 1
 )
 
-// fromSketch draws f into p.out: its enlarged sketch, plus the detail that the sketch lacks at the anchors, moved
-// as the sketch moves. It returns the sketch at a quarter of the size, and the likely squared error of each block.
-func (p *Painter) fromSketch(f Frame) (guide, doubt plane) {
-	p.enlarge(p.out, f.Sketch)
-	levels := newPyramid(quarter(p.out))
-	guide = levels[0]
+// estimate says how a frame is drawn: as its enlarged sketch, plus the detail that the sketch lacks at the anchors, moved
+// as the sketch moves.
+type estimate struct {
+	guide   plane // the sketch at a quarter of the size
+	doubt   plane // the likely squared error of each block
+	anchors []*anchor
+	moves   []warp // of their detail
+	// candidate, if it has data, is a sharper picture that is mixed in.
+	candidate packedPicture
+	mix       warp
+}
+
+// refine takes a band of the enlarged sketch to the estimate.
+func (e *estimate) refine(b band) {
+	for k, a := range e.anchors {
+		e.moves[k].add(b, &a.detail[b.index])
+	}
+	if candidate := &e.candidate[b.index]; candidate.data != nil {
+		candidate.read(b.other, b.top)
+		for i, v := range b.pix {
+			b.other.pix[i] -= v
+		}
+		e.mix.add(b, band{plane: b.other, top: b.top})
+	}
+}
+
+func (p *Painter) fromSketch(f Frame) *estimate {
+	guide := p.enlarge(f.Sketch)
+	levels := newPyramid(guide)
 	w, h := ceilDiv(guide.w, cell), ceilDiv(guide.h, cell)
 
 	var anchors []*anchor
@@ -35,7 +58,7 @@ func (p *Painter) fromSketch(f Frame) (guide, doubt plane) {
 		a.motion = findMotion(levels, a.guide, 0, a.motion)
 		odds[k] = a.odds(max(f.Index-a.Index, a.Index-f.Index))
 	})
-	doubt = newPlane(w, h)
+	doubt := newPlane(w, h)
 	for i := range doubt.pix {
 		total, energy := float32(1), float32(0)
 		for k, a := range anchors {
@@ -51,10 +74,11 @@ func (p *Painter) fromSketch(f Frame) (guide, doubt plane) {
 		}
 		doubt.pix[i] = 1 + energy*(0.2+0.8/total)
 	}
+	e := &estimate{guide: guide, doubt: doubt.smooth(), anchors: anchors}
 	for k, a := range anchors {
-		warp{p.format, block, block / 2, a.motion, block / cell, odds[k]}.add(p.out, a.detail)
+		e.moves = append(e.moves, warp{p.format, block, block / 2, a.motion, block / cell, odds[k]})
 	}
-	return guide, doubt.smooth()
+	return e
 }
 
 // odds says for each block how much likelier the anchor's detail is to fit than not: the more the two sketches
@@ -77,23 +101,17 @@ func (a *anchor) odds(distance int) plane {
 	return odds
 }
 
-// keepWhatAgrees moves p.out towards a sharper candidate, wherever that is as near to the sketch as the truth is.
-func (p *Painter) keepWhatAgrees(candidate picture, guide, doubt plane, risk float32) {
-	weight := difference(quarter(candidate), guide, cell).smooth()
+// consider moves the estimate towards a sharper candidate, wherever that is as near to the sketch as the truth is.
+func (e *estimate) consider(p *Painter, candidate []byte, risk float32) {
+	e.candidate = p.format.planes(candidate)
+	weight := difference(p.bands.reduced(4, e.candidate.load), e.guide, cell).smooth()
 	for i, off := range weight.pix {
 		var noise float32
-		for _, a := range []*anchor{p.before, p.after} {
-			if a != nil && a.guide != nil {
-				noise = max(noise, a.noise.pix[i])
-			}
+		for _, a := range e.anchors {
+			noise = max(noise, a.noise.pix[i])
 		}
 		wrong := risk * (excessWeight*max(off-noiseAllowed*noise, 0) + distanceWeight*off)
-		weight.pix[i] = doubt.pix[i] / (doubt.pix[i] + wrong)
+		weight.pix[i] = e.doubt.pix[i] / (e.doubt.pix[i] + wrong)
 	}
-	for i, c := range candidate {
-		for j, v := range p.out[i].pix {
-			c.pix[j] -= v
-		}
-	}
-	warp{format: p.format, side: block, overlap: block / 4, weight: weight}.add(p.out, candidate)
+	e.mix = warp{format: p.format, side: block, overlap: block / 4, weight: weight}
 }

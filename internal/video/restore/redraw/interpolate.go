@@ -9,14 +9,22 @@ type tween struct {
 	cut    bool
 }
 
-func newTween(a, b plane, phase float32) *tween {
-	t := &tween{shrink: 1}
-	// Patches should cover about the same part of the scene at every resolution.
-	for t.shrink < block/cell && a.w*a.h > 600*600 {
-		a = a.halve()
-		b = b.halve()
-		t.shrink = 2 * t.shrink
+// tween returns that of the gap, which must have two anchors.
+func (p *Painter) tween() *tween {
+	if p.between == nil {
+		// Patches should cover about the same part of the scene at every resolution.
+		shrink := 1
+		for shrink < block/cell && p.format.Width*p.format.Height > 600*600*shrink*shrink {
+			shrink *= 2
+		}
+		p.between = newTween(p.bands.reduced(shrink, p.before.picture.load), p.bands.reduced(shrink, p.after.picture.load), shrink)
 	}
+	return p.between
+}
+
+func newTween(a, b plane, shrink int) *tween {
+	const phase = 0.5
+	t := &tween{shrink: shrink}
 	from, to := newPyramid(a), newPyramid(b)
 	t.motion = findMotion(from, to, phase, findMotion(from, to, phase, nil))
 	// Across a cut, even the best match of most patches differs by more than their own texture explains.
@@ -53,22 +61,20 @@ func unrelated(a, b plane) bool {
 }
 
 // interpolate draws the frame at index from the anchors alone. It never mixes two scenes.
-func (p *Painter) interpolate(dst picture, index int) {
-	before := p.before.samples(p.format)
-	if p.after != nil && p.between == nil {
-		p.between = newTween(before[0], p.after.samples(p.format)[0], 0.5)
-	}
+func (p *Painter) interpolate(dst []byte, index int) {
 	// Encoders start a scene with a key frame, so the frames before one belong to the old scene.
-	if p.after == nil || p.between.cut {
-		for i := range dst {
-			copy(dst[i].pix, before[i].pix)
-		}
+	if p.after == nil || p.tween().cut {
+		copy(dst, p.before.Data)
 		return
 	}
-	dst.clear()
 	phase := float32(index-p.before.Index) / float32(p.after.Index-p.before.Index)
-	p.between.warp(p.format, 1-phase, -phase).add(dst, before)
-	p.between.warp(p.format, phase, 1-phase).add(dst, p.after.samples(p.format))
+	out, back, ahead := p.format.planes(dst), p.between.warp(p.format, 1-phase, -phase), p.between.warp(p.format, phase, 1-phase)
+	p.bands.each(len(out), func(b band) {
+		clear(b.pix)
+		back.add(b, &p.before.picture[b.index])
+		ahead.add(b, &p.after.picture[b.index])
+		out.store(b)
+	})
 }
 
 // warp takes share of each sample from the given multiple of the motion away.

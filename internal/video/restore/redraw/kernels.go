@@ -1,5 +1,7 @@
 package redraw
 
+import "encoding/binary"
+
 // The loops that take nearly all the time. Each has a twin in assembly on amd64, which the tests hold to these.
 
 // square is the samples of one patch.
@@ -93,5 +95,21 @@ func roundGo(dst []byte, src []float32) {
 	dst = dst[:len(src)]
 	for i, v := range src {
 		dst[i] = byte(min(max(int32(v+0.5), 0), 255))
+	}
+}
+
+// widenGo fills w by h samples of dst from those of src that start at the given one.
+func widenGo(dst []float32, dstStride int, src *packed, from, w, h int) {
+	for j := range h {
+		out, row := dst[j*dstStride:][:w], src.data[(from+j*src.w)*src.size:][:w*src.size]
+		if src.size == 1 {
+			for i, v := range row {
+				out[i] = (float32(v) - src.bias) * src.gain
+			}
+			continue
+		}
+		for i := range out {
+			out[i] = (float32(binary.LittleEndian.Uint16(row[2*i:])) - src.bias) * src.gain
+		}
 	}
 }

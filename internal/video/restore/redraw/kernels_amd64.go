@@ -74,6 +74,27 @@ func round(dst []byte, src []float32) {
 	roundGo(dst[n:], src[n:])
 }
 
+func widen(dst []float32, dstStride int, src *packed, from, w, h int) {
+	n := whole(w)
+	if n > 0 {
+		_, _ = dst[(h-1)*dstStride+n-1], src.data[(from+(h-1)*src.w+n)*src.size-1]
+		kernel := widen8AVX2
+		if src.size == 2 {
+			kernel = widen16AVX2
+		}
+		kernel(&dst[0], dstStride, &src.data[from*src.size], src.w, n, h, src.bias, src.gain)
+	}
+	if n < w {
+		widenGo(dst[n:], dstStride, src, from+n, w-n, h)
+	}
+}
+
+//go:noescape
+func widen8AVX2(dst *float32, dstStride int, src *byte, srcStride, w, h int, bias, gain float32)
+
+//go:noescape
+func widen16AVX2(dst *float32, dstStride int, src *byte, srcStride, w, h int, bias, gain float32)
+
 //go:noescape
 func bilinearAVX2(dst *square, src *float32, stride int, fx, fy float32)
 

@@ -233,3 +233,49 @@ next:
 	JLT          next
 	VZEROUPPER
 	RET
+
+// WIDEN is the body of the two functions below, which differ in how they load eight samples.
+#define WIDEN(LOAD, SIZE) \
+	SHLQ $2, R8 \
+rows: \
+	XORQ AX, AX \
+columns: \
+	LOAD      (SI)(AX*SIZE), Y0 \
+	VCVTDQ2PS Y0, Y0 \
+	VSUBPS    Y1, Y0, Y0 \
+	VMULPS    Y2, Y0, Y0 \
+	VMOVUPS   Y0, (DI)(AX*4) \
+	ADDQ      $8, AX \
+	CMPQ      AX, CX \
+	JLT       columns \
+	ADDQ      R8, DI \
+	LEAQ      (SI)(R9*SIZE), SI \
+	DECQ      DX \
+	JNZ       rows \
+	VZEROUPPER
+
+// func widen8AVX2(dst *float32, dstStride int, src *byte, srcStride, w, h int, bias, gain float32)
+TEXT ·widen8AVX2(SB), NOSPLIT, $0-56
+	MOVQ         dst+0(FP), DI
+	MOVQ         dstStride+8(FP), R8
+	MOVQ         src+16(FP), SI
+	MOVQ         srcStride+24(FP), R9
+	MOVQ         w+32(FP), CX
+	MOVQ         h+40(FP), DX
+	VBROADCASTSS bias+48(FP), Y1
+	VBROADCASTSS gain+52(FP), Y2
+	WIDEN(VPMOVZXBD, 1)
+	RET
+
+// func widen16AVX2(dst *float32, dstStride int, src *byte, srcStride, w, h int, bias, gain float32)
+TEXT ·widen16AVX2(SB), NOSPLIT, $0-56
+	MOVQ         dst+0(FP), DI
+	MOVQ         dstStride+8(FP), R8
+	MOVQ         src+16(FP), SI
+	MOVQ         srcStride+24(FP), R9
+	MOVQ         w+32(FP), CX
+	MOVQ         h+40(FP), DX
+	VBROADCASTSS bias+48(FP), Y1
+	VBROADCASTSS gain+52(FP), Y2
+	WIDEN(VPMOVZXWD, 2)
+	RET

@@ -19,3 +19,7 @@ func mix(dst []float32, rows *[taps][]float32, w *[taps]float32) { mixGo(dst, ro
 func halve(dst, a, b []float32) { halveGo(dst, a, b) }
 
 func round(dst []byte, src []float32) { roundGo(dst, src) }
+
+func widen(dst []float32, dstStride int, src *packed, from, w, h int) {
+	widenGo(dst, dstStride, src, from, w, h)
+}

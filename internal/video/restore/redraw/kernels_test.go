@@ -44,6 +44,11 @@ func TestKernelsAgreeWithPlainGo(t *testing.T) {
 		agree("mix", func(d []float32) { mix(d[:w], rows, weights) }, func(d []float32) { mixGo(d[:w], rows, weights, 0) })
 		agree("halve", func(d []float32) { halve(d[:w], a, b) }, func(d []float32) { halveGo(d[:w], a, b) })
 
+		src := &Format{Width: 40, Height: 40, Depth: rapid.SampledFrom([]int{8, 10}).Draw(t, "depth")}
+		planes := src.planes(scene(*src, 1, float64(fx)))
+		planes[0].bias = 9
+		agree("widen", func(d []float32) { widen(d, 37, &planes[0], 3, w, h) }, func(d []float32) { widenGo(d, 37, &planes[0], 3, w, h) })
+
 		var got, want [40]byte
 		for i := range a {
 			a[i] *= 400

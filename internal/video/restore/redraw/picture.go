@@ -1,8 +1,6 @@
 // Package redraw estimates lost pictures from their neighbours and from a sketch. It does no I/O.
 package redraw
 
-import "encoding/binary"
-
 // Format describes planar YUV pictures, packed as ffmpeg's rawvideo does.
 type Format struct {
 	Width, Height  int
@@ -105,49 +103,4 @@ func difference(a, b plane, side int) plane {
 		}
 	}
 	return out
-}
-
-type picture [3]plane
-
-func (p picture) clear() {
-	for i := range p {
-		clear(p[i].pix)
-	}
-}
-
-func (f Format) blank() picture {
-	return picture{newPlane(f.size(0)), newPlane(f.size(1)), newPlane(f.size(2))}
-}
-
-func (f Format) unpack(dst picture, src []byte) picture {
-	scale := 1 / float32(int(1)<<(f.Depth-8))
-	for _, p := range dst {
-		if f.Depth == 8 {
-			for i, v := range src[:len(p.pix)] {
-				p.pix[i] = float32(v)
-			}
-			src = src[len(p.pix):]
-			continue
-		}
-		for i := range p.pix {
-			p.pix[i] = float32(binary.LittleEndian.Uint16(src[2*i:])) * scale
-		}
-		src = src[2*len(p.pix):]
-	}
-	return dst
-}
-
-func (f Format) pack(dst []byte, src picture) {
-	scale, top := float32(int(1)<<(f.Depth-8)), int32(1)<<f.Depth-1
-	for _, p := range src {
-		if f.Depth == 8 {
-			round(dst, p.pix)
-			dst = dst[len(p.pix):]
-			continue
-		}
-		for i, v := range p.pix {
-			binary.LittleEndian.PutUint16(dst[2*i:], uint16(min(max(int32(v*scale+0.5), 0), top)))
-		}
-		dst = dst[2*len(p.pix):]
-	}
 }

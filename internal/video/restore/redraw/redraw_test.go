@@ -3,10 +3,31 @@ package redraw
 import (
 	"bytes"
 	"math"
+	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
 )
+
+type picture [3]plane
+
+func (f Format) blank() picture {
+	return picture{newPlane(f.size(0)), newPlane(f.size(1)), newPlane(f.size(2))}
+}
+
+func (f Format) unpack(dst picture, src []byte) picture {
+	for i, p := range f.planes(src) {
+		p.read(dst[i], 0)
+	}
+	return dst
+}
+
+func (f Format) pack(dst []byte, src picture) {
+	planes := f.planes(dst)
+	for i, p := range src {
+		planes.store(band{plane: p, index: i})
+	}
+}
 
 // scene draws waves, moved right by shift. Different seeds give unrelated scenes.
 func scene(f Format, seed, shift float64) []byte {
@@ -123,6 +144,22 @@ func TestAStillSceneComesBackExactInEveryFormat(t *testing.T) {
 		s := Sketch{small, bytes.Repeat([]byte{105}, small.Bytes())}
 		if db := psnr(f, draw(f, Anchor{0, still, s}, nil, Frame{Index: 2, Sketch: s}), still); db < 45 {
 			t.Fatalf("from a sketch: %.1f dB", db)
+		}
+	})
+}
+
+func TestAPackedPlaneGivesTheSameWindowsAsAnUnpackedOne(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		f := Format{rapid.IntRange(2, 60).Draw(t, "width"), 20, 1, 1, rapid.SampledFrom([]int{8, 10}).Draw(t, "depth")}
+		data := scene(f, 1, 0)
+		x, y, w, h := rapid.IntRange(-50, 70).Draw(t, "x"), rapid.IntRange(-9, 25).Draw(t, "y"), rapid.IntRange(1, widest).Draw(t, "w"), 5
+		var a, b blockScratch
+		got, gotStride := new(f.planes(data)[0]).window(x, y, w, h, a[:])
+		want, wantStride := f.unpack(f.blank(), data)[0].window(x, y, w, h, b[:])
+		for j := range h {
+			if got, want := got[j*gotStride:][:w], want[j*wantStride:][:w]; !slices.Equal(got, want) {
+				t.Fatalf("row %d is %v, want %v", j, got, want)
+			}
 		}
 	})
 }

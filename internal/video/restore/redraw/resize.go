@@ -17,8 +17,8 @@ type enlarger struct {
 	padded       []float32
 }
 
-func newEnlarger(from, to plane) *enlarger {
-	return &enlarger{lanczos(from.w, to.w), lanczos(from.h, to.h), newPlane(to.w, from.h), make([]float32, from.w+2*taps)}
+func newEnlarger(from packed, w, h int) *enlarger {
+	return &enlarger{lanczos(from.w, w), lanczos(from.h, h), newPlane(w, from.h), make([]float32, from.w+2*taps)}
 }
 
 func lanczos(from, to int) []filter {
@@ -42,7 +42,8 @@ func lanczos(from, to int) []filter {
 	return filters
 }
 
-func (e *enlarger) enlarge(dst, src plane) {
+// take enlarges a plane across, which is the half of the work that all bands share.
+func (e *enlarger) take(src *packed) {
 	for y := range src.h {
 		in, _ := src.window(-taps, y, len(e.padded), 1, e.padded)
 		out := e.wide.row(y)
@@ -52,11 +53,15 @@ func (e *enlarger) enlarge(dst, src plane) {
 			out[x] = s[0]*w[0] + s[1]*w[1] + s[2]*w[2] + s[3]*w[3] + s[4]*w[4] + s[5]*w[5]
 		}
 	}
-	for y, filter := range e.down {
+}
+
+// fill gives a band of the plane that was last taken.
+func (e *enlarger) fill(b band) {
+	for y, filter := range e.down[b.top:][:b.h] {
 		var rows [taps][]float32
 		for k := range rows {
-			rows[k] = e.wide.row(min(max(filter.first+k, 0), src.h-1))
+			rows[k] = e.wide.row(min(max(filter.first+k, 0), e.wide.h-1))
 		}
-		mix(dst.row(y), &rows, &filter.weights)
+		mix(b.row(y), &rows, &filter.weights)
 	}
 }

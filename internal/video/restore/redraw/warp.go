@@ -13,63 +13,77 @@ type warp struct {
 	weight  plane   // of each block
 }
 
-// add adds the moved and weighted src to dst.
-func (w warp) add(dst, src picture) {
-	together(len(dst), func(p int) {
-		var b blockScratch
-		sx, sy := w.format.shift(p)
-		columns := fades(w.weight.w, w.side>>sx, w.overlap>>sx, dst[p].w)
-		for y, rows := range fades(w.weight.h, w.side>>sy, w.overlap>>sy, dst[p].h) {
-			for x, weight := range w.weight.row(y) {
-				if weight == 0 {
-					continue
-				}
-				var v vector
-				if w.motion != nil {
-					v = w.motion.at(x, y).times(w.scale)
-				}
-				b.add(dst[p], src[p], columns[x], rows, vector{v.x / float32(int(1)<<sx), v.y / float32(int(1)<<sy)}, weight)
+// source is a plane that blocks are taken from.
+type source interface {
+	window(x, y, w, h int, spare []float32) (samples []float32, stride int)
+}
+
+// add adds the moved and weighted src to a band.
+func (w warp) add(dst band, src source) {
+	var scratch blockScratch
+	sx, sy := w.format.shift(dst.index)
+	_, height := w.format.size(dst.index)
+	side, overlap := w.side>>sy, w.overlap>>sy
+	columns := make([]fade, w.weight.w)
+	for x := range columns {
+		columns[x] = newFade(x, w.weight.w, w.side>>sx, w.overlap>>sx, dst.w)
+	}
+	for y := max(dst.top-overlap, 0) / side; y < w.weight.h && y*side-overlap < dst.top+dst.h; y++ {
+		rows := newFade(y, w.weight.h, side, overlap, height).within(dst.top, dst.top+dst.h)
+		for x, weight := range w.weight.row(y) {
+			if weight == 0 {
+				continue
 			}
+			var v vector
+			if w.motion != nil {
+				v = w.motion.at(x, y).times(w.scale)
+			}
+			scratch.add(dst, src, &columns[x], &rows, vector{v.x / float32(int(1)<<sx), v.y / float32(int(1)<<sy)}, weight)
 		}
-	})
+	}
 }
 
 // fade is a block's extent along one axis, and its share of each sample there.
 type fade struct {
-	from   int
-	shares []float32
+	from, count int
+	shares      [widest]float32
 }
 
-func fades(blocks, side, overlap, length int) []fade {
-	all := make([]fade, blocks)
-	for b := range all {
-		from, to := max(b*side-overlap, 0), min((b+1)*side+overlap, length)
-		all[b] = fade{from, make([]float32, max(to-from, 0))}
-		for i := range all[b].shares {
-			share := float32(1)
-			if rise := from + i - (b*side - overlap); b > 0 && rise < 2*overlap {
-				share = (float32(rise) + 0.5) / float32(2*overlap)
-			}
-			if fall := (b+1)*side + overlap - (from + i); b < blocks-1 && fall <= 2*overlap {
-				share = (float32(fall) - 0.5) / float32(2*overlap)
-			}
-			all[b].shares[i] = share
+// newFade returns that of one of so many blocks.
+func newFade(b, blocks, side, overlap, length int) fade {
+	f := fade{from: max(b*side-overlap, 0)}
+	f.count = max(min((b+1)*side+overlap, length)-f.from, 0)
+	for i := range f.count {
+		f.shares[i] = 1
+		if rise := f.from + i - (b*side - overlap); b > 0 && rise < 2*overlap {
+			f.shares[i] = (float32(rise) + 0.5) / float32(2*overlap)
+		}
+		if fall := (b+1)*side + overlap - (f.from + i); b < blocks-1 && fall <= 2*overlap {
+			f.shares[i] = (float32(fall) - 0.5) / float32(2*overlap)
 		}
 	}
-	return all
+	return f
 }
 
-type blockScratch [widest * widest]float32
+func (f fade) within(from, to int) fade {
+	part := fade{from: max(f.from, from)}
+	if end := min(f.from+f.count, to); end > part.from {
+		part.count = copy(part.shares[:], f.shares[part.from-f.from:end-f.from])
+	}
+	return part
+}
 
-func (b *blockScratch) add(dst, src plane, columns, rows fade, v vector, weight float32) {
-	w, h := len(columns.shares), len(rows.shares)
+type blockScratch [widest * (widest + 7)]float32
+
+func (b *blockScratch) add(dst band, src source, columns, rows *fade, v vector, weight float32) {
+	w, h := columns.count, rows.count
 	if w == 0 || h == 0 {
 		return
 	}
 	x, fx := split(v.x)
 	y, fy := split(v.y)
 	in, stride := src.window(columns.from+x-1, rows.from+y-1, w+3, h+3, b[:])
-	blend(dst.pix[rows.from*dst.w+columns.from:], dst.w, in, stride, columns.shares, rows.shares, &shift{cubic(fx, 1), cubic(fy, weight)})
+	blend(dst.pix[(rows.from-dst.top)*dst.w+columns.from:], dst.w, in, stride, columns.shares[:w], rows.shares[:h], &shift{cubic(fx, 1), cubic(fy, weight)})
 }
 
 // cubic returns the Catmull-Rom weights for a point t past the second of four samples, times gain.
