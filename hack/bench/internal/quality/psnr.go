@@ -23,7 +23,7 @@ type plan struct {
 
 var columns = []string{
 	"Sketch, %", "1%: frozen", "1%: restored", "1%: unreferenced", "1%: referenced", "1%: dependent",
-	"GOPs: frozen", "GOPs: restored", "GOPs: gain",
+	"GOPs: frozen", "GOPs: restored", "GOPs: gain", "GOPs: median frame",
 }
 
 func (b bench) quality(ctx context.Context, paths []string, p plan) error {
@@ -111,7 +111,7 @@ func (b bench) measure(ctx context.Context, s *subject, p plan) ([]float64, erro
 	return []float64{
 		100 * float64(len(s.sketch)) / float64(len(s.Data)),
 		db(single.frozen), db(single.restored), db(single.unreferenced), db(single.referenced), db(single.dependent),
-		db(gops.frozen), db(gops.restored), db(gops.restored) - db(gops.frozen),
+		db(gops.frozen), db(gops.restored), db(gops.restored) - db(gops.frozen), db([]float64{rig.Median(gops.restored)}),
 	}, nil
 }
 

@@ -17,7 +17,7 @@ type options struct {
 	gops, plain, speed bool
 	floor              int64
 	share              float64
-	seconds, picture   string
+	picture            string
 }
 
 // Command returns the benchmark.
@@ -34,8 +34,7 @@ func Command() *cobra.Command {
 	flags.BoolVar(&o.plain, "plain", false, "restore without a sketch")
 	flags.Float64Var(&o.share, "share", 0, "a sketch's share of its clip's size, up to 0.04 (default: what a pool of six disks gives it)")
 	flags.Int64Var(&o.floor, "floor", restore.SketchFloor, "lower the floor of a sketch to so many bytes; with 0, a clip is treated as a part of a long film")
-	flags.BoolVar(&o.speed, "speed", false, "time sketching and restoring one clip at some lengths, and show peak memory")
-	flags.StringVar(&o.seconds, "seconds", "20,60", "the lengths for --speed")
+	flags.BoolVar(&o.speed, "speed", false, "time sketching and, with --gops, restoring beside plain decoding, and show peak memory")
 	flags.StringVar(&o.picture, "picture", "", "draw original, concealed and restored frames into this PNG `file`")
 	return cmd
 }
@@ -62,11 +61,7 @@ func (o options) run(clips []string) error {
 	case len(clips) == 0:
 		return errors.New("name some clips")
 	case o.speed:
-		lengths, err := parseLengths(o.seconds)
-		if err != nil {
-			return err
-		}
-		return b.speed(ctx, clips[0], lengths)
+		return b.speed(ctx, clips, o.gops)
 	}
 	return b.quality(ctx, clips, plan{o.single, o.gops, !o.plain})
 }

@@ -1,60 +1,54 @@
 package quality
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/apprfs/apprfs/hack/bench/internal/rig"
+	"github.com/apprfs/apprfs/internal/pool"
+	"github.com/apprfs/apprfs/internal/video/restore/damage"
 )
 
-// piece is the seconds of video that are repeated to make the longer ones.
-const piece = 10
-
-func parseLengths(list string) (lengths []int, err error) {
-	for field := range strings.SplitSeq(list, ",") {
-		seconds, err := strconv.Atoi(field)
-		if err != nil || seconds <= 0 || seconds%piece != 0 {
-			return nil, fmt.Errorf("--seconds cannot be %q; give multiples of %d, such as 20,60", list, piece)
-		}
-		lengths = append(lengths, seconds)
-	}
-	return lengths, nil
-}
-
-// speed makes 720p H.264 videos of some lengths from a clip, and times the work on each beside plain decoding.
-func (b bench) speed(ctx context.Context, clip string, lengths []int) error {
-	short := filepath.Join(b.dir, "piece.mp4")
-	if err := ffmpeg(ctx, "-i", clip, "-map", "0:V:0", "-vf", "scale=1280:720,fps=30,tpad=stop=-1:stop_mode=clone,format=yuv420p",
-		"-t", strconv.Itoa(piece), "-c:v", "libx264", "-preset", "veryfast", "-b:v", "2500k", "-g", "60", short); err != nil {
-		return err
-	}
-	fmt.Println("| Work | Video, s | Clock, s | CPU, s | Times real time | Peak memory, MiB |\n| --- | --- | --- | --- | --- | --- |")
-	for _, seconds := range lengths {
-		long := filepath.Join(b.dir, "long.mp4")
-		if err := ffmpeg(ctx, "-stream_loop", strconv.Itoa(seconds/piece-1), "-i", short, "-c", "copy", long); err != nil {
-			return err
-		}
-		s, err := b.open(long)
+// speed times the work on each video beside plain decoding.
+func (b bench) speed(ctx context.Context, paths []string, restoring bool) error {
+	debug.SetMemoryLimit(pool.DefaultMemory * 3 / 4) // as the daemon does
+	rig.Header("Video", "Work", "Frames", "Clock, s", "CPU, s", "Clock, of decoding's", "CPU, of decoding's", "Peak MiB: apprfs", "with ffmpeg")
+	for _, path := range paths {
+		s, err := b.open(path)
 		if err != nil {
 			return err
 		}
-		if err := s.lose(s.Delta); err != nil {
+		// The first GOP loses every delta frame, and the second has a short gap.
+		lost := slices.DeleteFunc(slices.Clone(s.Delta), func(f damage.Frame) bool { return f.GOP > 0 })
+		if i := slices.IndexFunc(s.Delta, func(f damage.Frame) bool { return f.GOP == 1 && !f.Reference }); i >= 0 {
+			lost = append(lost, s.Delta[i])
+		}
+		if err := s.lose(lost); err != nil {
 			return err
 		}
 		s.Data, s.Delta = nil, nil
-		for _, step := range []struct {
+		steps := []struct {
 			name string
 			do   func() error
 		}{
-			{"decode only", func() error { return ffmpeg(ctx, "-i", long, "-f", "null", "-") }},
+			{"decode", func() error { return ffmpeg(ctx, "-i", s.original, "-an", "-f", "null", "-") }},
 			{"sketch", func() error { return b.sketch(ctx, s) }},
-			{"restore every delta frame", func() error { return b.restore(ctx, s) }},
-		} {
+			{"restore two GOPs", func() error { return b.restore(ctx, s) }},
+		}
+		if !restoring {
+			steps = steps[:2]
+		}
+		var decodeClock, decodeCPU float64
+		for _, step := range steps {
 			debug.FreeOSMemory()
 			peak := watchMemory()
 			start, before := time.Now(), cpuTime()
@@ -63,7 +57,9 @@ func (b bench) speed(ctx context.Context, clip string, lengths []int) error {
 			if err != nil {
 				return err
 			}
-			fmt.Printf("| %s | %d | %.1f | %.1f | %.1f | %d |\n", step.name, seconds, clock, cpu, float64(seconds)/clock, most>>20)
+			decodeClock, decodeCPU = cmp.Or(decodeClock, clock), cmp.Or(decodeCPU, cpu)
+			fmt.Printf("| %s | %s | %d | %.1f | %.1f | %.2f | %.2f | %d | %d |\n",
+				filepath.Base(path), step.name, s.Frames, clock, cpu, clock/decodeClock, cpu/decodeCPU, most.own>>20, most.all>>20)
 		}
 	}
 	return nil
@@ -80,31 +76,39 @@ func cpuTime() (sum time.Duration) {
 	return sum
 }
 
-// watchMemory samples the anonymous memory of this process and its children together, until peak is called.
-func watchMemory() (peak func() int64) {
-	result := make(chan int64)
+// resident is the anonymous memory of this process, and of it and its children together.
+type resident struct{ own, all int64 }
+
+// watchMemory samples that until peak is called.
+func watchMemory() (peak func() resident) {
+	result := make(chan resident)
 	go func() {
-		for most := int64(0); ; most = max(most, memory()) {
+		for most := (resident{}); ; {
 			select {
 			case result <- most:
 				return
-			case <-time.After(100 * time.Millisecond):
+			case <-time.After(200 * time.Millisecond):
+				now := memory()
+				most = resident{max(most.own, now.own), max(most.all, now.all)}
 			}
 		}
 	}()
-	return func() int64 { return <-result }
+	return func() resident { return <-result }
 }
 
-func memory() (sum int64) {
+func memory() (sum resident) {
 	paths, _ := filepath.Glob("/proc/[0-9]*/status")
 	self := strconv.Itoa(os.Getpid())
 	for _, path := range paths {
 		status, _ := os.ReadFile(path) // A process that has ended counts for nothing.
-		if text := string(status); strings.Contains(text, "\nPid:\t"+self+"\n") || strings.Contains(text, "\nPPid:\t"+self+"\n") {
+		text := string(status)
+		if own := strings.Contains(text, "\nPid:\t"+self+"\n"); own || strings.Contains(text, "\nPPid:\t"+self+"\n") {
 			_, rest, _ := strings.Cut(text, "RssAnon:")
 			var kib int64
 			_, _ = fmt.Sscan(rest, &kib)
-			sum += kib << 10
+			if sum.all += kib << 10; own {
+				sum.own = kib << 10
+			}
 		}
 	}
 	return sum
