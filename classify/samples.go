@@ -31,7 +31,7 @@ func (t *track) list(s sample, when timing) {
 	described.Interval = p.interval
 	out := framemap.Sample{
 		Track: &described, Stamps: when.stamps, Time: when.time, Picture: p.present, Field: p.field, Sync: when.sync,
-		Key: p.intra && (p.entry != noEntry || when.sync), Closed: p.entry == closedEntry,
+		Key: p.intra && (p.entry != noEntry || when.sync), Closed: p.entry == closedEntry, Reference: p.reference,
 	}
 	_, runs := s.locate(nil, s.stripped, s.size-s.stripped)
 	out.Range = framemap.Range{Off: runs[0].Off, End: runs[len(runs)-1].End()}

@@ -36,6 +36,9 @@ func (c *Cursor) fits(used int64, done tick) bool {
 	return used > 0 && c.used == used && c.done == done
 }
 
+// large reports whether the video is one whose sketch must be made with less effort, to keep up with its decoding.
+func (c *Cursor) large() bool { return c.pixels > 1280*720 }
+
 // seek moves the bookmark up to the restart, and returns the cursor to read from.
 func (c *Cursor) seek(ctx context.Context, v Video) (Cursor, error) {
 	if c.off == 0 {

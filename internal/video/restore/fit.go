@@ -56,6 +56,10 @@ func (s *sketcher) encodeWithin(ctx context.Context, pictures []picture, f fit) 
 	const usualSteps = 7
 	within := func(crf float64) float64 { return min(max(crf, finestCRF), roughestCRF) }
 	aim, own := math.Log(float64(f.aim)), math.Log(float64(max(f.own, 1)))
+	if s.crf == 0 {
+		const usualCRF, usualBytes = 25, 0.0125 // for each pixel
+		s.crf = usualCRF - usualSteps*(own-math.Log(usualBytes*float64(len(pictures)*s.Cursor.format.Width*s.Cursor.format.Height)))
+	}
 	var best []byte
 	var lastCRF, lastSize float64
 	crf := within(s.crf + usualSteps*(own-aim))
@@ -83,7 +87,9 @@ func (s *sketcher) encodeWithin(ctx context.Context, pictures []picture, f fit) 
 // which costs over a decibel. Small pictures leave time for more effort.
 func (s *sketcher) options() string {
 	effort := "subme=9:trellis=2:ref=4"
-	if s.Cursor.format.Width*s.Cursor.format.Height > 320*180 {
+	if s.Cursor.large() {
+		effort = "subme=4:trellis=0:ref=1:me=dia:partitions=i4x4,i8x8,p8x8"
+	} else if s.Cursor.format.Width*s.Cursor.format.Height > 320*180 {
 		effort = "subme=6:trellis=1:ref=2"
 	}
 	return fmt.Sprintf("keyint=infinite:bframes=%d:b-adapt=0:weightp=0:direct=auto:%s", sketchRhythm-1, effort)

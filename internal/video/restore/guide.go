@@ -3,7 +3,6 @@ package restore
 import (
 	"context"
 	"io"
-	"slices"
 
 	"github.com/apprfs/apprfs/internal/video/restore/redraw"
 )
@@ -18,48 +17,71 @@ type guide struct {
 	videoSize int64
 	next      int64 // the first segment not yet passed
 
-	segment segment
-	decoder *process // of the segment; nil if there is none
-	passed  int      // pictures that have been read from it
-	picture []byte   // the last of them
+	format  redraw.Format // of the open segment
+	times   []tick        // of its pictures that have yet to be read
+	decoder *process      // nil if none is open
+
+	// before and after are the last two pictures that were read.
+	before, after timedPicture
 }
 
-// at returns the picture nearest to a frame's time, unless that is nearer to another frame.
+type timedPicture struct {
+	redraw.Sketch
+	time tick
+}
+
+// at returns the picture that is nearest to a frame's time. For a frame that the sketch leaves out, it draws one from
+// those on each side.
 func (g *guide) at(ctx context.Context, f times) redraw.Sketch {
-	for g.sketch != nil && g.next < g.sketch.Size() && (g.decoder == nil || f.time > g.segment.times[len(g.segment.times)-1]) {
+	reach := 5 * f.slack // two frames, and a bit
+	for (g.after.Data == nil || g.after.time < f.time) && g.read(ctx, f.time-reach, f.time+reach) {
+	}
+	nearest := g.after
+	if g.before.Data != nil && f.time-g.before.time < abs(nearest.time-f.time) {
+		nearest = g.before
+	}
+	switch off := abs(nearest.time - f.time); {
+	case off > reach:
+		return redraw.Sketch{}
+	case off <= f.slack || g.before.Format != g.after.Format || f.time-g.before.time > reach || f.time < g.before.time ||
+		g.after.time < f.time || g.after.time-f.time > reach:
+		return nearest.Sketch
+	}
+	const steps = 64
+	between := redraw.Sketch{Format: g.after.Format, Data: make([]byte, len(g.after.Data))}
+	painter := redraw.NewPainter(between.Format)
+	painter.Begin(redraw.Anchor{Data: g.before.Data}, &redraw.Anchor{Index: steps, Data: g.after.Data})
+	painter.Draw(between.Data, redraw.Frame{Index: int(steps * (f.time - g.before.time) / (g.after.time - g.before.time))})
+	return between
+}
+
+// read moves on by one picture, passing over the segments that end before one time. It reports false if the next starts
+// after another, or there is none.
+func (g *guide) read(ctx context.Context, from, to tick) bool {
+	for g.decoder == nil || len(g.times) == 0 || g.times[len(g.times)-1] < from {
+		g.close()
+		if g.sketch == nil || g.next >= g.sketch.Size() {
+			return false
+		}
 		p, err := placeAt(g.sketch, g.next)
 		if err != nil {
 			g.sketch = nil
-			break
 		}
-		if p.first > f.time+f.slack {
-			break
+		if err != nil || p.first > to {
+			return false
 		}
-		g.next += p.size
-		if p.last >= f.time-f.slack {
+		if g.next += p.size; p.last >= from {
 			g.open(ctx, p)
 		}
 	}
-	if g.decoder == nil {
-		return redraw.Sketch{}
+	p := timedPicture{redraw.Sketch{Format: g.format, Data: make([]byte, g.format.Bytes())}, g.times[0]}
+	g.times = g.times[1:]
+	if _, err := io.ReadFull(g.decoder.stdout, p.Data); err != nil {
+		g.close()
+	} else {
+		g.before, g.after = g.after, p
 	}
-	times := g.segment.times
-	i, _ := slices.BinarySearch(times, f.time)
-	if i == len(times) || i > 0 && f.time-times[i-1] < times[i]-f.time {
-		i--
-	}
-	if abs(times[i]-f.time) > f.slack {
-		return redraw.Sketch{}
-	}
-	for ; g.decoder != nil && g.passed <= i; g.passed++ {
-		if _, err := io.ReadFull(g.decoder.stdout, g.picture); err != nil {
-			g.close()
-		}
-	}
-	if g.decoder == nil || g.passed != i+1 {
-		return redraw.Sketch{}
-	}
-	return redraw.Sketch{Format: g.segment.format, Data: slices.Clone(g.picture)}
+	return true
 }
 
 func (g *guide) open(ctx context.Context, p place) {
@@ -76,10 +98,7 @@ func (g *guide) open(ctx context.Context, p place) {
 		feed: func(w io.Writer) error { _, err := w.Write(video); return err },
 	})
 	if err == nil {
-		g.segment = seg
-		g.decoder = decoder
-		g.passed = 0
-		g.picture = make([]byte, f.Bytes())
+		g.format, g.times, g.decoder = f, seg.times, decoder
 	}
 }
 

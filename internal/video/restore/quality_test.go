@@ -89,6 +89,20 @@ func TestOddTimesDoNotDisableASketch(t *testing.T) {
 	}
 }
 
+func TestALargeVideoIsSketchedInPartAndRestoredInFull(t *testing.T) {
+	t.Parallel()
+	v := open(t, remuxed(t, "large.mp4", "-i", swinging(t, "a.mp4", "3", "bframes=3").path, "-frames", "26", "-s", "1296x720",
+		"-c:v", "libx264", "-preset", "ultrafast", "-x264-params", "keyint=25:bframes=1"))
+	sketch := slices.Concat(v.sketch(t, nil)...)
+	if pictures := len(must(restore.SketchTimes(section(sketch)))(t)); pictures != 14 {
+		t.Errorf("the sketch has %d pictures of 26, want 14", pictures)
+	}
+	errs := v.errorsAfter(t, v.gop(0), sketch)
+	if worst := damage.PSNR([]float64{slices.Max(errs)}); worst < 29 {
+		t.Errorf("frame %d is at %.1f dB", slices.Index(errs, slices.Max(errs)), worst)
+	}
+}
+
 func TestSingleFramesAreInterpolated(t *testing.T) {
 	t.Parallel()
 	v := swinging(t, "a.mkv", "1", "bframes=1")

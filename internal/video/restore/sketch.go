@@ -32,7 +32,7 @@ type SketchJob struct {
 // The sketch is of the main video track. It returns ErrNoSketch if j.Have is empty and nothing fits, and ErrBadSketch
 // if that does not end with a whole segment.
 func (t *Tools) Sketch(ctx context.Context, j SketchJob) error {
-	s := &sketcher{SketchJob: j, tools: t, crf: 30, done: noTime}
+	s := &sketcher{SketchJob: j, tools: t, done: noTime}
 	if s.Cursor == nil {
 		s.Cursor = &Cursor{}
 	}
@@ -69,8 +69,8 @@ type sketcher struct {
 // fedFrame is a frame on its way through the decoder.
 type fedFrame struct {
 	times
-	// from and end bound the bytes of the file that count as its own.
-	from, end int64
+	// So many bytes of the file, from about that offset, count as its own.
+	from, bytes int64
 	// restart is set for a key frame.
 	restart *restart
 }
@@ -194,6 +194,9 @@ func (s *sketcher) feed(ctx context.Context, w io.Writer, from Cursor) error {
 			return nil
 		}
 		end = s.expect(g, end)
+		if from.large() {
+			return r.feed(to, thin(g.frames))
+		}
 		return r.feed(to, g.frames)
 	}
 	var passed *gop
@@ -225,31 +228,46 @@ func (s *sketcher) feed(ctx context.Context, w io.Writer, from Cursor) error {
 	return err
 }
 
+// thin leaves out frames that no other refers to, but never two in a row. That saves decoding, shrinking and encoding
+// them, and a guide can interpolate them nearly as well.
+func thin(frames []*frame) []*frame {
+	dropped := map[int64]bool{}
+	return slices.DeleteFunc(slices.Clone(frames), func(f *frame) bool {
+		dropped[f.rank] = !f.Key && f.Ordered && !f.source.Reference && !dropped[f.rank-1] && !dropped[f.rank+1]
+		return dropped[f.rank]
+	})
+}
+
 // expect notes a GOP that the decoder is about to get. It returns where the GOP's bytes end, given where they start.
 func (s *sketcher) expect(g *gop, end int64) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	start := len(s.fed)
 	for _, f := range g.frames {
-		fed := fedFrame{times: f.times, from: end, end: max(end, f.source.End)}
+		fed := fedFrame{times: f.times, from: end, bytes: max(f.source.End-end, 0)}
 		if f.Key {
 			fed.restart = &restart{off: f.samples[0].Off, clock: g.began, time: f.time}
 		}
-		s.fed, end = append(s.fed, fed), fed.end
+		s.fed, end = append(s.fed, fed), end+fed.bytes
 	}
 	slices.SortFunc(s.fed[start:], func(a, b fedFrame) int { return cmp.Compare(a.rank, b.rank) })
 	return end
 }
 
-// claim returns the frame that the decoder has shown, and forgets those before it.
+// claim returns the frame that the decoder has shown, with the bytes of those before it that it has not.
 func (s *sketcher) claim(rank int64) (f fedFrame, found bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	i, found := slices.BinarySearchFunc(s.fed, rank, func(f fedFrame, rank int64) int { return cmp.Compare(f.rank, rank) })
-	if found {
-		f, s.fed = s.fed[i], s.fed[i+1:]
+	if !found {
+		return f, false
 	}
-	return f, found
+	f = s.fed[i]
+	for _, passed := range s.fed[:i] {
+		f.bytes += passed.bytes
+	}
+	s.fed = s.fed[i+1:]
+	return f, true
 }
 
 // cut makes a segment of the pictures, if one fits in their share.
@@ -264,7 +282,7 @@ func (s *sketcher) cut(ctx context.Context, pictures []picture, last bool) error
 	seg := segment{stream: next.stream, format: next.format}
 	for _, p := range pictures {
 		seg.times = append(seg.times, p.time)
-		bytes += p.end - p.from
+		bytes += p.bytes
 		if p.restart != nil {
 			next.restart = *p.restart
 		}

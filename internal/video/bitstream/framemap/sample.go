@@ -45,6 +45,8 @@ type Sample struct {
 	Picture, Field bool
 	// Key means that decoding can start at it, and Closed that nothing after it needs anything before it.
 	Key, Closed bool
+	// Reference means that other frames may be predicted from it.
+	Reference bool
 	// Sync means that the container calls it a key frame.
 	Sync bool
 }
