@@ -96,6 +96,12 @@ func (f *filesystem) leave(ino meta.Ino, u *users, writer bool) {
 	}
 }
 
+func (f *filesystem) isOpenForWriting(ino meta.Ino) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.users[ino] != nil && f.users[ino].writers > 0
+}
+
 // open makes a handle for a user who has entered.
 func (f *filesystem) open(ino meta.Ino, u *users, flags uint32, created bool, out *fuse.OpenOut) {
 	if !f.pool.Playback.Concealed(ino) {

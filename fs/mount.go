@@ -112,7 +112,9 @@ func Mount(p *pool.Pool, t *tend.Tender, dir string, opts Options) (<-chan struc
 		}
 		target = fmt.Sprintf("/dev/fd/%d", fd)
 	}
-	restored := newRestoredFS(newFilesystem(p, t))
+	files := newFilesystem(p, t)
+	p.Activity.AttachHandles(files.isOpenForWriting)
+	restored := newRestoredFS(files)
 	server, err := fuse.NewServer(&syncingFS{restoredFS: restored, sync: opts.Sync, dirSync: opts.DirSync}, target, fuseOpts)
 	if err != nil {
 		return nil, fmt.Errorf("mounting at %s: %w", dir, err)

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Makes the sample pools of today's disk format, each with its manifest, as one archive. It needs root and ffmpeg.
+# Makes a sample pool of today's disk format, with its manifest, as an archive. It needs root and ffmpeg.
 # Usage: hack/sample.sh tests/testdata/formatN.tar.xz
 # An archive that has been released is never made again: a new format adds its own beside it.
 set -euo pipefail
@@ -31,7 +31,7 @@ clip() {
 		-fflags +bitexact -flags +bitexact "/srv/clips/$1"
 }
 clip film.mp4 2 192x108 -c:v libx264 -crf 14 -c:a aac
-clip short.mp4 1.2 128x72 -c:v libx264 -crf 22 -c:a aac
+clip long.mp4 3 192x108 -c:v libx264 -crf 14 -c:a aac
 clip broadcast.ts 1.2 128x72 -c:v libx265 -crf 22 -x265-params log-level=error:info=0 -c:a aac
 clip web.webm 1.2 128x72 -c:v libvpx-vp9 -b:v 70k -c:a libopus
 
@@ -53,49 +53,26 @@ start() {
 
 stop() { cd /; apprfs umount /srv/pool; wait $daemon; rm -r /srv/state; }
 
-# Every pool has a cold stripe of two blocks a shard, and a video.
-basics() {
-	text cold 300007 >cold
-	apprfs settle /srv/pool
-	cp "/srv/clips/$1" video.mp4
-	apprfs settle /srv/pool
-	text cold 300007 | cmp - cold
-	cmp "/srv/clips/$1" video.mp4
-}
-
-describe() { bench manifest /srv/pool "/srv/sample/$1"/disk* >"/srv/sample/$1/manifest.json"; }
-
-# lrc has a disk that was replaced, and one with a failure domain.
-start --code lrc --domain shelf=/srv/sample/lrc/disk01 /srv/sample/lrc/disk0{1..7} /srv/old
-basics short.mp4
-apprfs disk replace /srv/pool /srv/old /srv/sample/lrc/disk08
-apprfs settle /srv/pool
-describe lrc
-stop
-
-start --code star --layout even --groups 2 /srv/sample/star/disk{01..12}
-basics short.mp4
-describe star
-stop
-
-start --code tip --layout uneven --groups 2 /srv/sample/tip/disk{01..12}
-basics short.mp4
-describe tip
-stop
-
-# rs has everything else. It begins with an epoch that was forced on half of its disks.
-disks=(/srv/sample/rs/disk0{1..6})
-start "${disks[@]}"
+# The pool begins with an epoch that was forced on half of its disks.
+disks=(/srv/sample/homes/disk0{1..6})
+start --spare-parity on --video-placement home --trash 876000h "${disks[@]}"
 stop
 mkdir /srv/away
 mv "${disks[@]:3}" /srv/away
 start --force "${disks[@]}"
 mkdir forced
 stop
-mv /srv/away/* /srv/sample/rs
+mv /srv/away/* /srv/sample/homes
 
 start --sketch full "${disks[@]}"
-basics film.mp4
+text cold 300007 >cold
+cp /srv/clips/film.mp4 video.mp4
+# These share sets, in which some are padded, and one will be deleted.
+cp /srv/clips/long.mp4 long.mp4
+cp /srv/clips/film.mp4 partner.mp4
+cp /srv/clips/long.mp4 leaving.mp4
+text subtitles 300 >video.srt
+apprfs settle /srv/pool
 cp video.mp4 clone.mp4
 cp cold clone
 mkdir -p hot strong more/deep/down shared
@@ -133,6 +110,11 @@ touch -a -d '2200-01-01 00:00:00.5' linked
 text gone 100000 >gone
 sync gone
 rm gone
+apprfs trash empty /srv/pool
+mkdir -p deleted
+text deleted 200000 >deleted/file
+touch -d 2020-01-01 deleted/file
+rm -r deleted
 apprfs settle /srv/pool
 stop
 
@@ -143,14 +125,17 @@ apprfs settle /srv/pool
 text edit 100 | put clone 150000
 text synced 40000 >synced
 mv more/third moved
-exec 4>unlinked
+mv leaving.mp4 leaving.tmp
+rm leaving.tmp
+text later 200 >long.srt
+exec 4>unlinked.tmp
 text unlinked 100 >&4
-rm unlinked
+rm unlinked.tmp
 sync clone synced
-describe rs
+bench manifest /srv/pool "${disks[@]}" >/srv/sample/homes/manifest.json
 kill -KILL $daemon
 wait $daemon || true
 
 # The ballast's bytes mean nothing, and would be nine tenths of the archive.
-for ballast in /srv/sample/*/disk*/journal/ballast; do shred --iterations 0 --zero --exact "$ballast"; done
-tar -C /srv/sample --sort=name --numeric-owner -c lrc rs star tip | xz --lzma2=preset=9e,dict=16MiB >&3
+for ballast in /srv/sample/*/disk*/journal/ballast*; do shred --iterations 0 --zero --exact "$ballast"; done
+tar -C /srv/sample --sort=name --numeric-owner -c homes | xz --lzma2=preset=9e,dict=16MiB >&3

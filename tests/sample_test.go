@@ -21,16 +21,31 @@ import (
 	"github.com/apprfs/apprfs/internal/testkit/manifest"
 )
 
-// The sample holds a pool for each code, as the first release wrote them. hack/sample.sh made it.
-const (
-	sampleArchive = "testdata/format1.tar.xz"
-	sampleSHA256  = "96f0350ed5323666c2814e70d2f214415fd1e771f6df401408b52f8746663cb5"
-	sampleVideo   = "video.mp4"
+const sampleVideo = "video.mp4"
+
+// archive holds pools as a release wrote them.
+type archive struct {
+	path, sha256 string
+	unpacked     func() ([]byte, error)
+}
+
+func newArchive(path, sha256 string) archive {
+	return archive{path, sha256, sync.OnceValues(func() ([]byte, error) { return exec.Command("xz", "-dc", path).Output() })}
+}
+
+// The first has a pool for each of sampleCodes, and the second the pool homesSample.
+var (
+	format1 = newArchive("testdata/format1.tar.xz", "96f0350ed5323666c2814e70d2f214415fd1e771f6df401408b52f8746663cb5")
+	format2 = newArchive("testdata/format2.tar.xz", "a0859210e0f4347c618a4dde2d30438deee4067ae76e1fc5ab10bae52f09a90c")
 )
 
+const homesSample = "homes"
+
 func TestSampleIsNeverMadeAgain(t *testing.T) {
-	if got := fmt.Sprintf("%x", sha256.Sum256(contentOf(t, sampleArchive))); got != sampleSHA256 {
-		t.Fatalf("%s has changed, to %s. It stands for pools that people have: put it back, and make apprfs read it", sampleArchive, got)
+	for _, a := range []archive{format1, format2} {
+		if got := fmt.Sprintf("%x", sha256.Sum256(contentOf(t, a.path))); got != a.sha256 {
+			t.Errorf("%s has changed, to %s. It stands for pools that people have: put it back, and make apprfs read it", a.path, got)
+		}
 	}
 }
 
@@ -40,13 +55,14 @@ type sample struct {
 	holds manifest.Manifest
 }
 
-// sampleTar is the archive, decompressed.
-var sampleTar = sync.OnceValues(func() ([]byte, error) { return exec.Command("xz", "-dc", sampleArchive).Output() })
-
 func unpackSample(t *testing.T, code string) sample {
 	t.Helper()
 	s := sample{rig: newRig(t, 0)}
-	archive, err := sampleTar()
+	from := format1
+	if code == homesSample {
+		from = format2
+	}
+	archive, err := from.unpacked()
 	must(t, err)
 	tar := exec.Command("tar", "-C", s.dir, "-x", code)
 	tar.Stdin, tar.Stderr = bytes.NewReader(archive), os.Stderr
@@ -59,7 +75,7 @@ func unpackSample(t *testing.T, code string) sample {
 var sampleCodes = []string{"rs", "lrc", "star", "tip"}
 
 func eachSample(t *testing.T, test func(t *testing.T, code string)) {
-	for _, code := range sampleCodes {
+	for _, code := range append(sampleCodes, homesSample) {
 		t.Run(code, func(t *testing.T) {
 			t.Parallel()
 			test(t, code)
@@ -154,6 +170,7 @@ func TestSampleIsExactWithoutAnyOneDisk(t *testing.T) {
 }
 
 // dataDisks returns the disks of the first three shards of the stripe that holds a piece of a file's first extent.
+// For a home shard they are its own, and those of its set's parity.
 func dataDisks(t *testing.T, p *formatreader.Pool, file manifest.Entry, piece int) (dirs []string) {
 	t.Helper()
 	n, err := p.Inode(formatreader.Ino(file.Inode))
@@ -162,6 +179,11 @@ func dataDisks(t *testing.T, p *formatreader.Pool, file manifest.Entry, piece in
 	must(t, err)
 	stripe, err := p.Stripe(extents[0].Pieces[piece].Stripe)
 	must(t, err)
+	if len(stripe.Sets) > 0 {
+		set, err := p.Stripe(stripe.Sets[len(stripe.Sets)-1])
+		must(t, err)
+		stripe.Disks = append(stripe.Disks, set.Disks[set.Data:]...)
+	}
 	for _, id := range stripe.Disks[:3] {
 		dirs = append(dirs, p.Disks[id])
 	}
@@ -188,8 +210,8 @@ func TestSamplePlaysWithoutThreeDisks(t *testing.T) {
 					s.wantStandIns(p, name, hit.tier == "delta")
 				}
 			}
-			if hit.tier == "delta" && !approximate[sampleVideo] {
-				t.Errorf("%s is exact without three shards of its frames", sampleVideo)
+			if hit.tier == "delta" && approximate[sampleVideo] == (code == homesSample) { // which has spare parity
+				t.Errorf("without three shards of its frames, %s is approximate: %v", sampleVideo, approximate[sampleVideo])
 			}
 			wantManifest(t, got, s.holds, func(name manifest.Text, e *manifest.Entry) {
 				// What rides in the journal has only as much parity as there are disks.
@@ -280,5 +302,25 @@ func TestSampleHasEverything(t *testing.T) {
 		if !slices.Contains(found, want) {
 			t.Errorf("the sample has no %q", want)
 		}
+	}
+}
+
+func TestSampleOfFormat2HasEverything(t *testing.T) {
+	s := unpackSample(t, homesSample)
+	p := s.openReader()
+	for _, letter := range "gmrtz" {
+		if len(p.Keys(byte(letter))) == 0 {
+			t.Errorf("the sample has no key %c", letter)
+		}
+	}
+	var wide, deleted bool
+	for _, id := range p.StripeIDs() {
+		stripe, err := p.Stripe(id)
+		must(t, err)
+		wide = wide || len(stripe.Members) > 1 && stripe.Tier == "delta" && len(stripe.Disks) == stripe.Data+3
+		deleted = deleted || stripe.Sets != nil && len(p.Keys('u', uint64(id))) == 0
+	}
+	if !wide || !deleted || !slices.Contains(s.holds["video.srt"].Stripes, "cold at home") {
+		t.Errorf("a set with partners and spare parity: %v; a deleted member: %v; the subtitles: %q", wide, deleted, s.holds["video.srt"].Stripes)
 	}
 }

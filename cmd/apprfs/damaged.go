@@ -8,6 +8,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -52,15 +53,27 @@ func newDamagedCommand() *cobra.Command {
 				info = fileinfo.Info{State: file.State}
 			}
 			info.Path = name
-			switch {
-			case *asJSON:
+			if *asJSON {
 				err = errors.Join(err, printInfoJSON(out, info))
-			case info.ExactShare != nil:
-				fmt.Fprintf(out, "%-11s  %s  (%s)\n", info.State, printable(name), damageText(info))
-			default:
-				fmt.Fprintf(out, "%-11s  %s\n", info.State, printable(name))
+			} else {
+				fmt.Fprintf(out, "%-11s  %s%s\n", info.State, printable(name), damageNote(info))
 			}
 		}
 		return errors.Join(err, out.Flush())
 	})
+}
+
+// damageNote says how much of a video is approximate, and which disk would make it exact.
+func damageNote(info fileinfo.Info) string {
+	var notes []string
+	if info.ExactShare != nil {
+		notes = append(notes, damageText(info))
+	}
+	if info.Home != "" {
+		notes = append(notes, "needs its home, "+printable(info.Home))
+	}
+	if len(notes) == 0 {
+		return ""
+	}
+	return "  (" + strings.Join(notes, "; ") + ")"
 }

@@ -56,7 +56,7 @@ func readInfo(path string) (info fileinfo.Info, err error) {
 		return info, err
 	}
 	err = json.Unmarshal(buf[:n], &info)
-	info.Path = path
+	info.Path, info.Home = path, text.Restore(info.Home, info.HomeBytes)
 	return info, err
 }
 
@@ -74,6 +74,11 @@ func printInfo(w io.Writer, info fileinfo.Info) {
 	}
 	if info.Reason != "" {
 		fmt.Fprintf(w, "  not split: %s\n", printable(info.Reason))
+	}
+	if info.Home != "" {
+		fmt.Fprintf(w, "  home: %s\n", printable(info.Home))
+	} else if info.StripedReason != "" {
+		fmt.Fprintf(w, "  striped: %s\n", info.StripedReason)
 	}
 	printVideoInfo(w, info.VideoInfo)
 	printHeatInfo(w, info.HeatInfo)

@@ -18,7 +18,8 @@ import (
 func main() {
 	root := &cobra.Command{Use: "bench", Short: "Measure apprfs", SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
-	addGroup(root, "Of a built program, on real mounts:", peersCommand(), disksCommand(), scaleCommand(), importCommand(), trashCommand(), statusCommand(), s3Command())
+	addGroup(root, "Of a built program, on real mounts:",
+		peersCommand(), disksCommand(), homesCommand(), scaleCommand(), importCommand(), trashCommand(), statusCommand(), s3Command())
 	addGroup(root, "Of this checkout's packages:", codes.Command(), quality.Command(), heal.Command(), heat.Command(), costs.Command())
 	root.AddCommand(spindle.Command(), manifestCommand())
 	if root.Execute() != nil {

@@ -107,6 +107,7 @@ func (p *Pool) share(src meta.Ino, from int64, dst meta.Ino, to, length int64) (
 		}
 		tx.PutInode(n)
 		p.noteEdit(tx, n)
+		p.Rules.QueueIfAway(tx, n)
 		return nil
 	})
 	return done, err

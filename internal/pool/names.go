@@ -8,6 +8,7 @@ import (
 	"github.com/apprfs/apprfs/internal/pool/writeback"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/policy"
+	"github.com/apprfs/apprfs/internal/store/tiering"
 )
 
 func checkName(name string) error {
@@ -103,6 +104,9 @@ func (p *Pool) Make(parent meta.Ino, name string, node Node) (made *meta.Inode, 
 			tx.OnSuccess(func() { p.Uses.RankFirst(heat.ID(made.Ino)) })
 		}
 		tx.PutInode(made)
+		if tiering.SidecarKind(name) != tiering.NoSidecar {
+			p.Rules.QueueIfAway(tx, made)
+		}
 		touch(tx, dir, made.Ctime)
 		return nil
 	})

@@ -152,7 +152,8 @@ func (o opener) start() error {
 	err = p.DB.View(func(tx *meta.Tx) error {
 		p.Disks.Unswept.Store(tx.Counters().Unswept)
 		for id, flaws := range tx.Flaws() {
-			p.Store.SetFlaws(tx.NeedStripe(id).Record, flaws)
+			rec := tx.NeedStripe(id).Record
+			p.Store.SetFlaws(rec, append(p.Store.Flaws(rec), flaws...)) // a set has those of its members already
 		}
 		return nil
 	})

@@ -13,7 +13,11 @@ func (p *Pool) Serve(loan *stripe.Loan, req content.Request) error {
 		return ErrInvalid
 	}
 	p.Activity.noteIO()
-	return p.Files.Serve(loan, req, p.readSplit)
+	striped, err := p.Files.Serve(loan, req, p.readSplit)
+	if striped {
+		p.Activity.noteStripedIO()
+	}
+	return err
 }
 
 func (p *Pool) readSplit(ino meta.Ino, l meta.Located, dst []byte) error {

@@ -6,13 +6,16 @@ import (
 	"time"
 
 	"github.com/apprfs/apprfs/internal/pool/writeback"
+	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/tend/census"
 	"github.com/apprfs/apprfs/internal/tend/compact"
 	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
+	"github.com/apprfs/apprfs/internal/tend/gather"
 	"github.com/apprfs/apprfs/internal/tend/inventory"
 	"github.com/apprfs/apprfs/internal/tend/mover"
 	"github.com/apprfs/apprfs/internal/tend/purge"
 	"github.com/apprfs/apprfs/internal/tend/reclaim"
+	"github.com/apprfs/apprfs/internal/tend/regroup"
 	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/tend/restored"
 	"github.com/apprfs/apprfs/internal/tend/retier"
@@ -29,6 +32,10 @@ import (
 func (j *Jobs) moverParts() mover.Parts {
 	p := j.pool
 	return mover.Parts{DB: p.DB, Store: p.Store, Rules: p.Rules, Files: p.Files, Scheduler: j.Scheduler}
+}
+
+func (j *Jobs) regroupParts() regroup.Parts {
+	return regroup.Parts{Parts: j.moverParts(), Members: j.pool.Members}
 }
 
 // assembleRepair makes the jobs that look after the disks and their shards.
@@ -60,13 +67,19 @@ func (j *Jobs) assembleRepair(opts Options) {
 func (j *Jobs) assembleSpare() {
 	p := j.pool
 	j.spareLane = j.NewLane(schedule.Timing{Failure: "the room of the trash or of spare parity could not be given back", Backoff: 10 * time.Second})
+	j.tightener, j.dissolver = regroup.NewTightener(j.regroupParts()), regroup.NewDissolver(j.regroupParts())
 	j.Spare = spare.New(spare.Parts{
 		DB: p.DB, Store: p.Store, Rules: p.Rules, Losses: p.Losses, Scheduler: j.Scheduler, Members: p.Members, Log: p.Log,
 		Version: p.Changes.Version, Unchecked: j.inventory.Unchecked, WakeBuyer: j.repairLane.Wake, TrashGain: p.Trash.AddGain,
+		Sets: spare.Sets{
+			FreeDeleted: j.tightener.FreeDeleted,
+			Widen:       j.tightener.Widen, Raise: regroup.NewRaiser(j.regroupParts()).Raise, Dissolve: j.dissolver.Dissolve,
+		},
+		Gathering: func() bool { return j.gather.HoldsRoom() },
 	})
 	j.purge = purge.New(purge.Parts{
 		Bin: p.Trash, Store: p.Store, Scheduler: j.Scheduler, Delete: p.Commits.Delete, AwaitDeletes: p.Commits.DeletesWaiting,
-		Checkpoint: p.Commits.Checkpoint, Version: p.Changes.Version, ChangedWithin: p.Activity.ChangedWithin,
+		FreeSets: j.tightener.FreeDeleted, Checkpoint: p.Commits.Checkpoint, Version: p.Changes.Version, ChangedWithin: p.Activity.ChangedWithin,
 	})
 	j.Room.Spare, j.Room.Trash = j.Spare, j.purge
 }
@@ -89,10 +102,26 @@ func (j *Jobs) assembleMoves(opts Options) {
 		HotRoom: p.Ledger.HotRoom, CoolIfFull: j.Temperature.CoolIfFull, Compactor: j.compact, Shelve: p.Trash.Shelve,
 		Quiet: opts.Quiet, InlineLimit: writeback.MaxInline / 8,
 	})
+	j.gather = gather.New(gather.Parts{
+		Parts: j.regroupParts(), IsOpenForWriting: p.Activity.IsOpenForWriting, FailingDrives: p.Members.FailingDrives,
+		Tidy: j.tidy, Quiet: 6 * opts.Quiet,
+	})
+	j.Films = gather.NewTally(p.DB)
+	p.Info.Extend(j.gather.Describe)
 	j.reclaim = reclaim.New(reclaim.Parts{
 		DB: p.DB, Scheduler: j.Scheduler, Lane: j.moveLane, Checkpoint: p.Commits.Checkpoint,
-		Moves: []func(context.Context) (bool, error){j.Retier.MoveAll, j.compact.All, j.Spare.WidenOthers, j.compact.Short},
+		Moves: []func(context.Context) (bool, error){
+			j.tightener.MakeRoom, j.Retier.MoveAll, j.compact.All, j.Spare.WidenOthers, j.compact.Short, j.dissolver.MakeRoom,
+		},
 	})
+}
+
+// tidy frees the dead bytes of stripes and sets. The caller has the turn of the moves' lane.
+func (j *Jobs) tidy(ctx context.Context) error {
+	if _, err := j.compact.Sparse(ctx); err != nil && !errors.Is(err, stripe.ErrFull) {
+		return err
+	}
+	return j.tightener.Settle(ctx)
 }
 
 // assembleVideo makes the jobs that run ffmpeg.

@@ -13,9 +13,11 @@ import (
 	"github.com/apprfs/apprfs/internal/tend/census"
 	"github.com/apprfs/apprfs/internal/tend/compact"
 	"github.com/apprfs/apprfs/internal/tend/ffmpeg"
+	"github.com/apprfs/apprfs/internal/tend/gather"
 	"github.com/apprfs/apprfs/internal/tend/inventory"
 	"github.com/apprfs/apprfs/internal/tend/purge"
 	"github.com/apprfs/apprfs/internal/tend/reclaim"
+	"github.com/apprfs/apprfs/internal/tend/regroup"
 	"github.com/apprfs/apprfs/internal/tend/repair"
 	"github.com/apprfs/apprfs/internal/tend/restored"
 	"github.com/apprfs/apprfs/internal/tend/retier"
@@ -35,8 +37,10 @@ type Options struct {
 	ScrubEvery time.Duration
 	// Quiet is how long a file must go unchanged before it is moved to its tiers; five seconds by default.
 	Quiet time.Duration
-	Video VideoOptions
-	Heat  temperature.Options
+	// Spinning is as in schedule.Options.
+	Spinning time.Duration
+	Video    VideoOptions
+	Heat     temperature.Options
 	// Manual starts nothing in the background, so that work is done only on request.
 	Manual bool
 }
@@ -62,10 +66,14 @@ type Jobs struct {
 	Sketches    *sketch.Job
 	Restored    *restored.Job
 	FFmpeg      *ffmpeg.Runner
+	Films       *gather.Tally
 
 	pool      *pool.Pool
 	inventory *inventory.Inventory
 	compact   *compact.Job
+	gather    *gather.Job
+	tightener *regroup.Tightener
+	dissolver *regroup.Dissolver
 	reclaim   *reclaim.Reclaimer
 	scrub     *scrub.Job
 	purge     *purge.Job
@@ -80,7 +88,9 @@ type Tender = Jobs
 func Start(p *pool.Pool, opts Options) *Jobs {
 	opts.ScrubEvery = cmp.Or(opts.ScrubEvery, 30*24*time.Hour)
 	opts.Quiet = cmp.Or(opts.Quiet, 5*time.Second)
-	s := schedule.New(schedule.Options{Activity: p.Activity, Commits: p.Commits, Ledger: p.Ledger, Log: p.Log, ReadOnly: p.ReadOnly != ""})
+	s := schedule.New(schedule.Options{
+		Activity: p.Activity, Commits: p.Commits, Ledger: p.Ledger, Log: p.Log, ReadOnly: p.ReadOnly != "", Spinning: opts.Spinning,
+	})
 	j := &Jobs{Scheduler: s, pool: p}
 	j.assembleRepair(opts)
 	j.assembleSpare()
@@ -98,13 +108,18 @@ func Start(p *pool.Pool, opts Options) *Jobs {
 	s.Add(j.repairLane, schedule.Writes, j.scrub)
 	s.Add(j.heatLane, schedule.Writes, j.Temperature)
 	s.Add(j.moveLane, schedule.Writes, j.Retier)
+	s.Add(j.moveLane, schedule.Writes, j.gather)
 	s.Add(j.moveLane, schedule.Writes, j.compact)
+	s.Add(j.moveLane, schedule.Writes, j.tightener)
 	s.Add(j.videoLane, schedule.Writes, sketch.NewLost(j.Sketches, p.Losses))
 	s.Add(j.videoLane, schedule.Reads, j.Restored)
 	s.Add(j.videoLane, schedule.Writes, j.Sketches)
 	s.Add(j.spareLane, schedule.Writes, schedule.OnSettle(j.Spare.Settle)) // the moves and sketches have taken room
 	s.Add(j.repairLane, schedule.Writes, spare.NewBuyer(j.Spare))
+	s.Add(j.moveLane, schedule.Writes, schedule.OnSettle(j.gather.Settle)) // a change of level brings partners, and room
+	s.Add(j.moveLane, schedule.Writes, schedule.OnSettle(j.tightener.Settle))
 	s.Add(j.moveLane, schedule.Writes, schedule.OnSettle(j.reclaim.Everything))
+	s.Add(j.moveLane, schedule.Reads, j.Films)
 	s.Add(j.diskLane, schedule.Reads, schedule.OnSettle(j.dropStalePages))
 	s.Add(j.diskLane, schedule.Reads, j.Census)
 

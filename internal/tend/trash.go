@@ -47,10 +47,9 @@ func (j *Jobs) EmptyTrash(ctx context.Context, erase bool) error {
 	}
 	err := j.moveLane.Do(ctx, func(ctx context.Context) error {
 		if erase {
-			return j.compact.Erase(ctx)
+			return errors.Join(j.compact.Erase(ctx), j.tightener.Erase(ctx))
 		}
-		_, err := j.compact.Sparse(ctx)
-		return err
+		return j.tidy(ctx)
 	})
 	err = cmp.Or(err, j.Room.Reclaim(), p.Commits.Checkpoint())
 	p.DB.Drain()

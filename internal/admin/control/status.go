@@ -11,6 +11,7 @@ import (
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/tend"
+	"github.com/apprfs/apprfs/internal/tend/gather"
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
@@ -98,6 +99,9 @@ type Disk struct {
 	Errors     int   `json:"errors"`
 	TotalBytes int64 `json:"total_bytes"`
 	FreeBytes  int64 `json:"free_bytes"`
+	// Films counts the videos that have their home on it.
+	Films     int64 `json:"films"`
+	FilmBytes int64 `json:"film_bytes"`
 }
 
 // Files counts those that are not as they should be.
@@ -169,7 +173,7 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 	}
 	for _, m := range p.Members.All() {
 		if m.Role != meta.Retired {
-			s.Disks = append(s.Disks, describeDisk(m))
+			s.Disks = append(s.Disks, describeDisk(m, t.Films.On(m.ID)))
 		}
 	}
 	s.Domains = describeDomains(s.Disks, census.Domains)
@@ -204,8 +208,8 @@ func StatusOf(p *pool.Pool, t *tend.Jobs) (Status, error) {
 	return s, err
 }
 
-func describeDisk(m members.Status) Disk {
-	d := Disk{Path: m.Path, State: DiskOK, Problem: m.Problem, Domain: m.Domain, id: m.ID}
+func describeDisk(m members.Status, films gather.Films) Disk {
+	d := Disk{Path: m.Path, State: DiskOK, Problem: m.Problem, Domain: m.Domain, id: m.ID, Films: films.Count, FilmBytes: films.Bytes}
 	if !m.Disk.Readable() {
 		d.State = Missing
 		return d

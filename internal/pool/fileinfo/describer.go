@@ -135,17 +135,18 @@ func (d *Describer) addTiers(ino meta.Ino, dirty buffer.Runs, info *Info) error 
 
 // count adds some of a file's bytes, which take up so many of a stripe's.
 func (d *Describer) count(info *Info, in meta.Stripe, bytes, stripeBytes int64) {
-	spec := in.Code
+	spec, stored := in.Guard().Code, in.RoomFor(stripeBytes)
 	if !in.Placed() {
 		p := d.parts.Rules.ForNew(in.Class)
 		p = p.Raised(p.Level)
 		spec = p.Scheme.Spec(p.Role, max(1, d.parts.Store.Writable()))
+		stored = stripeBytes * int64(spec.Shards()) / int64(spec.Data)
 	}
 	info.addTier(in.Class.Tier, spec.Tolerance(), bytes)
 	if in.Class.Tier == meta.Delta && d.parts.Rules.HasSpareParity() {
 		info.mergeTier(meta.Delta)
 	}
-	info.StoredBytes += stripeBytes * int64(spec.Shards()) / int64(spec.Data)
+	info.StoredBytes += stored
 }
 
 func (d *Describer) addSketch(ino meta.Ino, info *Info) (err error) {

@@ -21,6 +21,11 @@ type Info struct {
 	Container   string        `json:"container,omitempty"`
 	// Reason says why a file in a video container is not split.
 	Reason string `json:"reason,omitempty"`
+	// Home is the path of the one disk that holds the file. StripedReason says why a file that should have one has none.
+	Home          string `json:"home,omitempty"`
+	StripedReason string `json:"striped_reason,omitempty"`
+	// HomeBytes is set if Home is not UTF-8.
+	HomeBytes []byte `json:"home_bytes,omitempty"`
 	// Pending says that background work has yet to look at the file's last changes.
 	Pending bool  `json:"pending,omitempty"`
 	Frames  int64 `json:"frames,omitempty"`

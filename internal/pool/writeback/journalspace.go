@@ -77,13 +77,27 @@ func loanSize(c meta.Counters, space stripe.Space, disks int) int64 {
 	return min(space.Shard, 1<<bits.Len64(uint64(size-1)))
 }
 
+// loanForSets is the parity shard of one set, without which a deleted film could not leave it.
+func loanForSets(c meta.Counters, longestMember int64) int64 {
+	var live int64
+	for _, tier := range c.Tiers {
+		live += tier.Live
+	}
+	if longestMember == 0 || live == 0 {
+		return 0
+	}
+	return stripe.HomeShardSize(min(longestMember, live))
+}
+
 // restoreBallast writes again what has been used of it, and reports whether all is there.
 func (j *journalSpace) restoreBallast() (complete bool) {
-	counters, err := meta.Read(j.db, (*meta.Tx).Counters)
+	space, disks := j.ledger.LastSpace(), j.store.Writable()
+	wanted, err := meta.Read(j.db, func(tx *meta.Tx) int64 {
+		return max(loanSize(tx.Counters(), space, disks), loanForSets(tx.Counters(), tx.LongestMember()))
+	})
 	if err != nil {
 		return true // a checkpoint would fail too
 	}
-	wanted := loanSize(counters, j.ledger.LastSpace(), j.store.Writable())
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if wanted > j.loan || wanted < j.loan/4 {

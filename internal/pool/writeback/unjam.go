@@ -226,7 +226,7 @@ func (c *Committer) commitSomeRemovals(due []Removal) (done int, err error) {
 		tx.SetUnswept(true)
 		// The frozen batch has no use for these. Once the committed state has none either, they can go.
 		for _, rec := range c.frozen.freed {
-			if s, ok := tx.Stripe(rec.ID); ok && s.Live > 0 && s.Salt == rec.Salt {
+			if tx.Names(rec) {
 				named = append(named, rec)
 			} else {
 				unnamed = append(unnamed, rec)

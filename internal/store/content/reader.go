@@ -182,3 +182,6 @@ func (r *Reader) walkSome(ino meta.Ino, from, to int64, fn func(meta.Located) er
 	}
 	return next, len(found) == step, nil
 }
+
+// HasDirty reports whether some of a file's bytes are in memory alone. It is called within a transaction.
+func (r *Reader) HasDirty(ino meta.Ino) bool { return len(r.memory.Runs(ino, 0, meta.MaxSize)) > 0 }

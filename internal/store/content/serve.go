@@ -19,15 +19,16 @@ type Request struct {
 }
 
 // Serve adds the bytes of a request to loan, without copying those that are in the cache. Split extents are left
-// to readSplit.
-func (r *Reader) Serve(loan *stripe.Loan, req Request, readSplit func(meta.Ino, meta.Located, []byte) error) error {
+// to readSplit. It reports whether any came from a stripe, and not from a home shard or memory.
+func (r *Reader) Serve(loan *stripe.Loan, req Request, readSplit func(meta.Ino, meta.Located, []byte) error) (striped bool, err error) {
 	defer r.store.Hold()()
 	size, stored, err := r.Gather(req.Ino, req.Buf, req.Off)
 	if err != nil {
-		return err
+		return false, err
 	}
 	added := int64(0)
 	for _, l := range stored {
+		striped = striped || !l.DataIn.IsHomeShard()
 		if l.Off == 0 && l.Kind == meta.Plain {
 			r.readAround(l)
 		}
@@ -46,17 +47,17 @@ func (r *Reader) Serve(loan *stripe.Loan, req Request, readSplit func(meta.Ino, 
 		}
 		if err != nil {
 			loan.Return()
-			return err
+			return striped, err
 		}
 	}
 	loan.Add(req.Buf[added:size])
-	return nil
+	return striped, nil
 }
 
 // AtHand returns the whole of a file, if it fits in buf and no disk has to be waited for; otherwise nil. fromCache
 // says that some of it came from the disks' cache.
 func (r *Reader) AtHand(ino meta.Ino, buf []byte) (whole []byte, fromCache bool) {
-	if n, err := r.db.Inode(ino); err != nil || n.Size >= int64(len(buf)) || n.Flags&meta.HasVideo != 0 {
+	if n, err := r.db.Inode(ino); err != nil || n.Size >= int64(len(buf)) || n.Flags&(meta.HasVideo|meta.Gathered) != 0 {
 		return nil, false
 	}
 	size, stored, err := r.Gather(ino, buf, 0)

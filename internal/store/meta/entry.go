@@ -140,11 +140,14 @@ func (tx *Tx) Links(n *Inode) []Link {
 	return slices.AppendSeq([]Link{n.Home}, tx.extraLinks(n))
 }
 
+// Name returns the last part of a link's path.
+func (tx *Tx) Name(l Link) string { return tx.entry(l.Cookie, tx.need(l.key())).Name }
+
 // Path spells out a link from the root, with no leading slash.
 func (tx *Tx) Path(l Link) string {
 	var names []string
 	for ; l != (Link{}); l = tx.NeedInode(l.Dir).Home {
-		names = append(names, tx.entry(l.Cookie, tx.need(l.key())).Name)
+		names = append(names, tx.Name(l))
 	}
 	slices.Reverse(names)
 	return strings.Join(names, "/")

@@ -253,4 +253,7 @@ func (tx *Tx) account(n *Inode, e Extent, sign int64) {
 	for _, p := range e.Pieces() {
 		tx.use(p.Stripe, n.Ino, e, sign*p.Len)
 	}
+	if sign > 0 {
+		tx.followHome(n, e)
+	}
 }

@@ -20,14 +20,28 @@ func encodeFlaws(flaws []stripe.Flaw) (b []byte) {
 }
 
 // HasFlaws reports whether just these flaws are on record.
-func (tx *Tx) HasFlaws(id stripe.ID, flaws []stripe.Flaw) bool {
+func (tx *Tx) HasFlaws(rec stripe.Record, flaws []stripe.Flaw) bool {
+	same := true
+	rec.EachOwner(flaws, func(id stripe.ID, _ stripe.Salt, own []stripe.Flaw) { same = same && tx.hasOwnFlaws(id, own) })
+	return same
+}
+
+func (tx *Tx) hasOwnFlaws(id stripe.ID, flaws []stripe.Flaw) bool {
 	return slices.Equal(tx.kv.Get(key(flawKind, uint64(id))), encodeFlaws(flaws))
 }
 
 // SetFlaws records damage that could not be mended, so that it is still known after a restart.
-func (tx *Tx) SetFlaws(id stripe.ID, flaws []stripe.Flaw) {
+func (tx *Tx) SetFlaws(rec stripe.Record, flaws []stripe.Flaw) {
+	rec.EachOwner(flaws, func(id stripe.ID, _ stripe.Salt, own []stripe.Flaw) {
+		if _, exists := tx.storedStripe(id); exists {
+			tx.setOwnFlaws(id, own)
+		}
+	})
+}
+
+func (tx *Tx) setOwnFlaws(id stripe.ID, flaws []stripe.Flaw) {
 	switch k := key(flawKind, uint64(id)); {
-	case tx.HasFlaws(id, flaws):
+	case tx.hasOwnFlaws(id, flaws):
 	case len(flaws) == 0:
 		tx.kv.Delete(k)
 	default:

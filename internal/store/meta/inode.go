@@ -144,6 +144,7 @@ func (tx *Tx) DeleteInode(n *Inode) {
 	}
 	if n.IsFile() {
 		tx.Dequeue(n.Ino)
+		tx.SetGatherQueued(n.Ino, false)
 		tx.SetVideo(n, nil)
 	}
 	tx.SetOrphan(n.Ino, false)

@@ -73,7 +73,16 @@ func (s Stripe) RoomFor(bytes int64) int64 {
 	if !s.Placed() {
 		return bytes
 	}
-	return bytes * int64(s.Code.Shards()) / int64(s.Code.Data)
+	if s.Set == nil {
+		return bytes * int64(s.Code.Shards()) / int64(s.Code.Data)
+	}
+	guarded := int64(0)
+	for _, m := range s.Set.Members {
+		if m.Guarded() {
+			guarded += m.Length
+		}
+	}
+	return bytes + int64(float64(bytes)*float64(s.Set.Stored())/float64(max(guarded, s.Length)))
 }
 
 // Read returns what fn finds in a view of db.
@@ -134,8 +143,8 @@ func (db *DB) FirstExtents(ino Ino, from, to int64) ([]Located, error) {
 // NewStripeID returns an ID that no stripe has, and that is above all that do.
 func (db *DB) NewStripeID() stripe.ID { return stripe.ID(db.nextStripe.Add(1) - 1) }
 
-// EachStripe passes on the placed stripes from an ID on, but none that is made meanwhile. It holds no lock while
-// fn runs.
+// EachStripe passes on the placed stripes and the sets from an ID on, but none that is made meanwhile. Home shards come
+// only as members of their sets. It holds no lock while fn runs.
 func (db *DB) EachStripe(ctx context.Context, from stripe.ID, fn func(Stripe) error) error {
 	const batch = 256
 	end := stripe.ID(db.nextStripe.Load())
@@ -149,7 +158,7 @@ func (db *DB) EachStripe(ctx context.Context, from stripe.ID, fn func(Stripe) er
 				return err
 			}
 			from = s.ID + 1
-			if !s.Placed() || s.ID >= end {
+			if !s.Placed() || s.IsHomeShard() || s.ID >= end {
 				continue
 			}
 			if err := fn(s); err != nil {

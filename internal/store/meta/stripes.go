@@ -54,28 +54,36 @@ const runtLength = 256 << 10
 type Stripe struct {
 	stripe.Record
 	Class Class
-	// Live adds up the pieces that extents have in it. Shared bytes count once for each user.
+	// Live adds up the pieces that extents have in it. Shared bytes count once for each user. In a set, it
+	// adds up the members that it guards.
 	Live int64
+	links
 	// counted says that Stored is part of the tier's total.
 	counted bool
 	// fresh says that this transaction added it, so no user of it has been stored.
 	fresh bool
 }
 
-// Sparse reports whether more than an eighth of the stripe is dead.
-func (s Stripe) Sparse() bool { return s.Live < s.Length-s.Length/8 }
+// Sparse reports whether more than an eighth of the stripe is dead. A set never is: it is regrouped instead.
+func (s Stripe) Sparse() bool { return len(s.members) == 0 && s.Live < s.Length-s.Length/8 }
 
 // wasteful stripes are listed, so that compaction need not search for them.
-func (s Stripe) wasteful() bool { return s.Live > 0 && (s.Sparse() || s.Length < runtLength) }
+func (s Stripe) wasteful() bool {
+	isRunt := s.Length < runtLength && !s.IsHomeShard() && len(s.members) == 0
+	return s.Live > 0 && (s.Sparse() || isRunt)
+}
 
 func (s Stripe) append(b []byte) []byte {
 	b = wire.Uint(wire.Bool(wire.Uint(b, s.Class.Tier), s.Class.Pinned), s.Class.Parity)
-	return s.Append(wire.Bool(wire.Uint(b, s.Live), s.counted))
+	return s.appendLinks(s.Append(wire.Bool(wire.Uint(b, s.Live), s.counted)))
 }
 
 func readStripe(id stripe.ID, r *wire.Reader) Stripe {
 	s := Stripe{Class: Class{wire.Read[Tier](r), r.Bool(), wire.Read[uint8](r)}, Live: wire.Read[int64](r), counted: r.Bool()}
 	s.Record = stripe.ReadRecord(id, r)
+	if r.More() {
+		s.readLinks(r)
+	}
 	if s.Class.Tier >= Tiers {
 		r.Fail()
 	}
@@ -96,12 +104,21 @@ func (tx *Tx) savedStripe(id stripe.ID) (Stripe, bool) {
 	return Stripe{}, false
 }
 
-// Stripe returns a stripe, if it exists.
-func (tx *Tx) Stripe(id stripe.ID) (Stripe, bool) {
+// storedStripe returns a stripe as it will be saved: a set without its members' records, and they without its.
+func (tx *Tx) storedStripe(id stripe.ID) (Stripe, bool) {
 	if s := tx.stripes[id]; s != nil {
 		return *s, true
 	}
 	return tx.savedStripe(id)
+}
+
+// Stripe returns a stripe, if it exists.
+func (tx *Tx) Stripe(id stripe.ID) (Stripe, bool) {
+	s, exists := tx.storedStripe(id)
+	if s.IsHomeShard() {
+		s.Set = new(tx.Guard(s).Record)
+	}
+	return tx.withMembers(s, tx.storedStripe), exists
 }
 
 // NeedStripe returns a stripe that an extent names.
@@ -113,13 +130,16 @@ func (tx *Tx) NeedStripe(id stripe.ID) Stripe {
 	return s
 }
 
-// Stripes returns up to limit stripes, from an ID on.
+// Stripes returns up to limit stripes, from an ID on. Home shards come without their sets.
 func (tx *Tx) Stripes(from stripe.ID, limit int) (found []Stripe) {
 	for k, value := range tx.kv.Scan(key(stripeKind), key(stripeKind, uint64(from))) {
 		found = append(found, tx.stripe(stripe.ID(lastNumber(k)), value))
 		if len(found) == limit {
 			break
 		}
+	}
+	for i, s := range found {
+		found[i] = tx.withMembers(s, tx.savedStripe)
 	}
 	return found
 }
@@ -147,17 +167,23 @@ func (tx *Tx) changing(id stripe.ID) *Stripe {
 	if s := tx.stripes[id]; s != nil {
 		return s
 	}
-	s := tx.NeedStripe(id)
+	s, ok := tx.savedStripe(id)
+	if !ok {
+		tx.kv.Corrupt("a stripe that is in use is missing")
+	}
 	return tx.change(&s)
 }
 
 // MoveStripe gives a stripe new shards. Old ones of another coding are freed, and so is parity that it no longer has.
 func (tx *Tx) MoveStripe(rec stripe.Record) {
 	s := tx.changing(rec.ID)
-	if s.Salt != rec.Salt || len(rec.Disks) < len(s.Disks) {
+	if rec.IsSet() {
+		tx.moveSet(s, rec)
+		return
+	} else if s.Salt != rec.Salt || len(rec.Disks) < len(s.Disks) {
 		tx.Free(s.Beyond(rec))
 	}
-	s.Record = rec
+	s.Record = rec.Alone()
 }
 
 // Place names the shards of a stripe that was added before they were written, also in a batch that has been
@@ -251,30 +277,45 @@ func (tx *Tx) saveStripes() {
 			tx.kv.Put(who.key(), wire.Uint(wire.Uint(wire.Uint(nil, u.Bytes), u.From), u.To))
 		}
 	}
-	for _, id := range slices.Sorted(maps.Keys(tx.stripes)) {
-		s := tx.stripes[id]
+	tx.settleSets()
+	// A set is read with its members, so all are read before any is written.
+	ids := slices.Sorted(maps.Keys(tx.stripes))
+	changes := make([]struct{ old, next Stripe }, len(ids))
+	for i, id := range ids {
 		old, _ := tx.savedStripe(id)
-		tx.announce(old, *s)
-		size := &tx.count().Tiers[s.Class.Tier]
-		size.Live += s.Live - old.Live
-		if old.counted {
-			size.Stored -= old.Stored()
-		}
-		if s.wasteful() && !old.wasteful() {
-			tx.kv.Put(key(sparseKind, uint64(id)), nil)
-		} else if old.wasteful() && !s.wasteful() {
-			tx.kv.Delete(key(sparseKind, uint64(id)))
-		}
-		if s.Live == 0 {
-			tx.kv.Delete(key(stripeKind, uint64(id)))
-			tx.SetFlaws(id, nil)
-			tx.Free(s.Record)
-			continue
-		}
-		size.Stored += s.Stored()
-		s.counted = s.Placed()
-		tx.kv.Put(key(stripeKind, uint64(id)), s.append(nil))
+		changes[i].old = tx.withMembers(old, tx.savedStripe)
+		changes[i].next = tx.withMembers(*tx.stripes[id], tx.storedStripe)
 	}
+	for i, id := range ids {
+		tx.saveStripe(tx.stripes[id], changes[i].old, changes[i].next)
+	}
+	tx.stripes, tx.users = nil, nil
+}
+
+// saveStripe stores s, which next is the complete form of.
+func (tx *Tx) saveStripe(s *Stripe, old, next Stripe) {
+	tx.announce(old, next)
+	size := &tx.count().Tiers[s.Class.Tier]
+	if !next.IsSet() {
+		size.Live += s.Live - old.Live
+	}
+	if old.counted {
+		size.Stored -= old.Stored()
+	}
+	if s.wasteful() && !old.wasteful() {
+		tx.kv.Put(key(sparseKind, uint64(s.ID)), nil)
+	} else if old.wasteful() && !s.wasteful() {
+		tx.kv.Delete(key(sparseKind, uint64(s.ID)))
+	}
+	if !s.exists() {
+		tx.kv.Delete(key(stripeKind, uint64(s.ID)))
+		tx.setOwnFlaws(s.ID, nil)
+		tx.Free(next.Record)
+		return
+	}
+	size.Stored += next.Stored()
+	s.counted = next.Placed()
+	tx.kv.Put(key(stripeKind, uint64(s.ID)), s.append(nil))
 }
 
 // WatchStripes has fn told of every change to a stripe, within the transaction that has made it. A stripe that is
@@ -282,10 +323,11 @@ func (tx *Tx) saveStripes() {
 func (db *DB) WatchStripes(fn func(old, next Stripe)) { db.watcher.Store(&fn) }
 
 func (tx *Tx) announce(old, next Stripe) {
-	if next.Live == 0 {
+	if !next.exists() {
 		next = Stripe{}
 	}
-	if watcher := tx.db.watcher.Load(); watcher != nil && !old.Equal(next.Record) {
+	changed := !old.Equal(next.Record) || next.IsSet() && next.Live != old.Live
+	if watcher := tx.db.watcher.Load(); watcher != nil && changed {
 		tx.OnSuccess(func() { (*watcher)(old, next) })
 	}
 }

@@ -23,6 +23,18 @@ func (p Policy) Under(outer Settings) Settings {
 		s.Exact, s.DeltaParity = outer.Exact, outer.DeltaParity
 	}
 	s.Temperature, s.Parity = cmp.Or(s.Temperature, outer.Temperature), cmp.Or(s.Parity, outer.Parity)
+	s.Placement = cmp.Or(s.Placement, outer.Placement)
+	if p.Placement == Home && s.Temperature == Hot {
+		s.Temperature = Follow
+	}
+	return s.hotOverHome()
+}
+
+// hotOverHome settles the one pair that cannot both hold.
+func (s Settings) hotOverHome() Settings {
+	if s.Temperature == Hot && s.Placement == Home {
+		s.Placement = AsThePool
+	}
 	return s
 }
 
@@ -37,7 +49,7 @@ func (s Settings) In(pool Parities) Parities {
 
 // Strongest returns settings that give all that either does, for a file with a name under each.
 func Strongest(a, b Settings, pool Parities) Settings {
-	s := Settings{Exact: a.Exact || b.Exact, Temperature: max(a.Temperature, b.Temperature)}
+	s := Settings{Exact: a.Exact || b.Exact, Temperature: max(a.Temperature, b.Temperature), Placement: max(a.Placement, b.Placement)}.hotOverHome()
 	inA, inB := a.In(pool), b.In(pool)
 	if n := max(inA.Parity, inB.Parity); a.Parity.Set || b.Parity.Set {
 		s.Parity = Count{true, n}
@@ -56,6 +68,9 @@ type Place struct {
 	InheritedParity int  `json:"inherited_parity"`
 	PoolParity      int  `json:"pool_parity"`
 	Directory       bool `json:"directory"`
+	// Format1 and FixedLayout are the reasons why a pool may have no home disks.
+	Format1     bool `json:"format_1,omitempty"`
+	FixedLayout bool `json:"fixed_layout,omitempty"`
 }
 
 // Check refuses a policy that cannot hold at a place.
@@ -70,6 +85,10 @@ func (p Policy) Check(at Place) error {
 	case p.DeltaParity.Or(0) > parity:
 		return fmt.Errorf("delta-parity=%d is more than the parity; choose from 0 to %d, or raise parity too, up to %d",
 			p.DeltaParity.N, parity, at.MaxParity)
+	case p.Placement != AsThePool && at.Format1:
+		return errors.New("home and striped need format 2, and this pool has format 1; run: apprfs upgrade MOUNTPOINT")
+	case p.Placement == Home && at.FixedLayout:
+		return errors.New("home disks need the code rs and the layout spread")
 	case len(p.Key) > 0 && at.Directory:
 		return errors.New("key ranges belong to one video; set them on the file")
 	}

@@ -101,7 +101,7 @@ func (s Settings) Raised(other Settings, pool Parities) Settings {
 	if other.Temperature == Hot {
 		s.Temperature = Hot
 	}
-	return s
+	return s.hotOverHome()
 }
 
 // Below reports whether some bytes survive fewer lost disks under s than under other.

@@ -13,7 +13,7 @@ import (
 )
 
 // Choices names all that Parse accepts.
-const Choices = "auto, exact, hot, cold, parity=N, delta-parity=N and key=FIRST-LAST"
+const Choices = "auto, exact, hot, cold, home, striped, parity=N, delta-parity=N and key=FIRST-LAST"
 
 // MaxRanges bounds the key ranges of a file.
 const MaxRanges = 256
@@ -26,6 +26,17 @@ const (
 	Cold Temperature = iota - 1
 	Follow
 	Hot
+)
+
+// Placement says whether a file lies on one disk or across all. The values ascend in strength: past parity, only a
+// file on one disk can be exact.
+type Placement int8
+
+// The placements.
+const (
+	Striped Placement = iota - 1
+	AsThePool
+	Home
 )
 
 // Count is a number of parities that may be left unsaid.
@@ -49,6 +60,7 @@ type Range struct{ First, Last int64 }
 type Settings struct {
 	Exact               bool
 	Temperature         Temperature
+	Placement           Placement
 	Parity, DeltaParity Count
 }
 
@@ -78,6 +90,8 @@ func Parse(text string) (p Policy, err error) {
 	switch {
 	case len(p.Key) > MaxRanges:
 		return Policy{}, fmt.Errorf("a file can have at most %d key ranges; join some of them", MaxRanges)
+	case p.Temperature == Hot && p.Placement == Home:
+		return Policy{}, errors.New("hot keeps copies on several disks, and home keeps a file on one; choose one of them")
 	case p.Exact && p.DeltaParity.Set:
 		return Policy{}, errors.New("exact gives all frames full parity; choose it or delta-parity=N, not both")
 	}
@@ -97,6 +111,12 @@ func (p *Policy) add(word string) error {
 		p.Temperature = Cold
 	case word == "hot", word == "cold":
 		return errors.New("choose hot or cold, not both")
+	case word == "home" && p.Placement != Striped:
+		p.Placement = Home
+	case word == "striped" && p.Placement != Home:
+		p.Placement = Striped
+	case word == "home", word == "striped":
+		return errors.New("choose home or striped, not both")
 	case valued && name == "parity":
 		return p.Parity.parse(name, value)
 	case valued && name == "delta-parity":
@@ -151,6 +171,8 @@ func (p Policy) String() string {
 	say(p.Exact, "exact")
 	say(p.Temperature == Hot, "hot")
 	say(p.Temperature == Cold, "cold")
+	say(p.Placement == Home, "home")
+	say(p.Placement == Striped, "striped")
 	say(p.Parity.Set, fmt.Sprint("parity=", p.Parity.N))
 	say(p.DeltaParity.Set, fmt.Sprint("delta-parity=", p.DeltaParity.N))
 	for _, r := range p.Key {

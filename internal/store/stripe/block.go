@@ -86,6 +86,7 @@ func (s Shard) sound(b []byte, block int) bool {
 
 // writeHeader describes shard i for someone who has only the file. The daemon goes by the journal.
 func (r Record) writeHeader(page []byte, i int) {
+	r, i = r.Owner(i)
 	b := wire.Uint(wire.Uint(wire.Uint(append(page[:0], headerText...), r.ID), r.Salt), i)
 	b = wire.Uint(wire.Uint(b, r.Length), r.Code.Kind)
 	b = wire.Uint(wire.Uint(wire.Uint(b, r.Code.Data), r.Code.Parity), r.Code.Local)

@@ -48,7 +48,14 @@ const journalInodes = 6
 // SetReserve keeps so many bytes of each disk free for the journal.
 func (s *Store) SetReserve(bytes int64) { s.reserve.Store(bytes) }
 
-func workspace(c placement.Candidate) int64 { return min(8*FullShard, c.Total/32) }
+// workspace is larger on a large local disk, where it must hold the parity of a few sets.
+func workspace(c placement.Candidate) int64 {
+	least := min(8*FullShard, c.Total/32)
+	if c.Disk.Remote() {
+		return least
+	}
+	return max(least, min(4*fullHomeShard, c.Total/1024))
+}
 
 // shardLimit is the most that a shard should hold on a disk. Small disks get small shards.
 func shardLimit(c placement.Candidate) int64 { return min(FullShard, workspace(c)/2) }

@@ -16,23 +16,47 @@ type Flaw struct {
 	Blocks []int // bad ones, sorted; empty if only the header is bad, or if it is not known which are
 }
 
+// indexOf returns which of r's shards has a flaw, or -1 if it is another's.
+func (r Record) indexOf(f Flaw) int {
+	for i, disk := range r.Disks {
+		if disk == f.Disk && r.Shard(i).Salt == f.Salt {
+			return i
+		}
+	}
+	return -1
+}
+
+// EachOwner passes on the flaws of a stripe by the record that owns their shards: a set's members, and then itself.
+func (r Record) EachOwner(flaws []Flaw, fn func(ID, Salt, []Flaw)) {
+	own := func(id ID, salt Salt) {
+		fn(id, salt, slices.DeleteFunc(slices.Clone(flaws), func(f Flaw) bool { return r.IsSet() && f.Salt != salt }))
+	}
+	for _, m := range r.Members {
+		own(m.ID, m.Salt)
+	}
+	own(r.ID, r.Salt)
+}
+
 // Flaws returns what is known to be wrong with the stripe's shards.
-func (s *Store) Flaws(rec Record) []Flaw {
+func (s *Store) Flaws(rec Record) (flaws []Flaw) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return slices.DeleteFunc(slices.Clone(s.flaws[rec.ID]), func(f Flaw) bool {
-		return f.Salt != rec.Salt || !slices.Contains(rec.Disks, f.Disk)
-	})
+	for _, m := range rec.Members {
+		flaws = append(flaws, s.flaws[m.ID]...)
+	}
+	return slices.DeleteFunc(append(flaws, s.flaws[rec.ID]...), func(f Flaw) bool { return rec.indexOf(f) < 0 })
 }
 
 // SetFlaws replaces what is known of one coding of a stripe.
-func (s *Store) SetFlaws(rec Record, flaws []Flaw) {
+func (s *Store) SetFlaws(rec Record, flaws []Flaw) { rec.EachOwner(flaws, s.setOwnFlaws) }
+
+func (s *Store) setOwnFlaws(id ID, salt Salt, flaws []Flaw) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	others := slices.DeleteFunc(s.flaws[rec.ID], func(f Flaw) bool { return f.Salt == rec.Salt })
-	s.flaws[rec.ID] = append(others, flaws...)
-	if len(s.flaws[rec.ID]) == 0 {
-		delete(s.flaws, rec.ID)
+	others := slices.DeleteFunc(s.flaws[id], func(f Flaw) bool { return f.Salt == salt })
+	s.flaws[id] = append(others, flaws...)
+	if len(s.flaws[id]) == 0 {
+		delete(s.flaws, id)
 	}
 }
 
@@ -107,7 +131,7 @@ func (s *Store) noteSlowFailure(r *run) {
 // NoteShort records that the file of shard i has only size bytes, or none if it is missing, and reports whether that
 // is news. The disk is not blamed: one that was put back from an old copy lacks many shards, and works well.
 func (s *Store) NoteShort(rec Record, i int, size int64) (news bool) {
-	geo := rec.geometry()
+	geo := rec.geometry().of(rec, i)
 	whole := size < blockOffset(0)+int64(geo.size(0, 1))
 	for block := range geo.blocks() {
 		if size < blockOffset(block)+int64(geo.size(block, block+1)) {
@@ -128,11 +152,15 @@ type Health struct {
 	disks []*disks.Disk
 	there coder.Set // shards on disks that are present
 	flaws []Flaw
+	// home, unless it is -1, is the one member of the set rec that is being judged or read.
+	home int
 }
 
-// Health judges a placed stripe.
+// Health judges a placed stripe. A home shard is judged with its set, whose shards the result then numbers.
 func (s *Store) Health(rec Record) Health {
-	h := Health{rec: rec, geo: rec.geometry(), disks: make([]*disks.Disk, len(rec.Disks)), flaws: s.Flaws(rec)}
+	home := rec.column()
+	rec = rec.Guard()
+	h := Health{rec: rec, home: home, geo: rec.geometry(), disks: make([]*disks.Disk, len(rec.Disks)), flaws: s.Flaws(rec)}
 	all := s.roster.Load().All
 	for i, id := range rec.Disks {
 		h.disks[i] = all[id]
@@ -148,11 +176,14 @@ func (h Health) usable(block int) coder.Set {
 	have := h.there
 	for _, f := range h.flaws {
 		if _, bad := slices.BinarySearch(f.Blocks, block); bad || f.Whole {
-			have = have.Without(slices.Index(h.rec.Disks, f.Disk))
+			have = have.Without(h.rec.indexOf(f))
 		}
 	}
-	return have
+	return have | h.rec.ended(block)
 }
+
+// start returns where the bytes that are being judged or read begin in rec.
+func (h Health) start() int64 { return int64(max(0, h.home)) * h.geo.shardLen }
 
 // Margin returns how many more disks may surely fail, or -1 if some bytes are lost already.
 func (h Health) Margin() int {
@@ -161,6 +192,9 @@ func (h Health) Margin() int {
 		for _, block := range f.Blocks {
 			margin = min(margin, h.geo.code.Margin(h.usable(block)))
 		}
+	}
+	if h.rec.IsSet() {
+		return h.setMargin(margin)
 	}
 	return margin
 }
@@ -177,6 +211,7 @@ func (h Health) Without(lost func(*disks.Disk) bool) Health {
 
 // Lost reports whether any of n bytes from off cannot be read.
 func (h Health) Lost(off, n int64) bool {
+	off += h.start()
 	for end := off + n; off < end; {
 		shard, block, within := h.geo.locate(off)
 		if _, err := h.geo.code.Sources(h.usable(block), coder.Set(0).With(shard)); err != nil {
@@ -197,7 +232,7 @@ func (h Health) Present() coder.Set { return h.there }
 // Flawed returns the shards that are damaged on disks that are present.
 func (h Health) Flawed() (flawed coder.Set) {
 	for _, f := range h.flaws {
-		flawed = flawed.With(slices.Index(h.rec.Disks, f.Disk))
+		flawed = flawed.With(h.rec.indexOf(f))
 	}
 	return flawed & h.there
 }

@@ -233,6 +233,8 @@ type Space struct {
 	Total, Free int64
 	// Stripe is the length at which a stripe is full, and Shard the most that one of its shards then holds.
 	Stripe, Shard int64
+	// HomeShard is the most that one should hold.
+	HomeShard int64
 	// Journal says whether enough disks have room for more metadata.
 	Journal bool
 }
@@ -254,7 +256,7 @@ func (s *Store) Space(p Protection, limit int64) Space {
 	// Every shard has a header, which counts where shards are small.
 	payload := float64(shard) / float64(shard+headerSize)
 	return Space{
-		Total: int64(float64(p.holds(totals)) * payload), Free: int64(float64(p.holds(frees)) * payload), Shard: shard,
+		Total: int64(float64(p.holds(totals)) * payload), Free: int64(float64(p.holds(frees)) * payload), Shard: shard, HomeShard: homeShardLimit(all),
 		Stripe:  max(1, min(shard, min(limit, MaxLength)/k)/Payload) * Payload * k,
 		Journal: roomy >= p.fewest(len(all)),
 	}

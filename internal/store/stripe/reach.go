@@ -40,7 +40,8 @@ func (s *Store) Reach(streams int64) int64 {
 	all := max(capacity/2, capacity*7/8-min(streams*behindEach, behindAll))
 	for _, d := range s.roster.Load().Slots {
 		if !d.Readable() {
-			all = min(all, capacity/4) // decoding needs the whole of each stripe within reach
+			// Decoding needs the whole of each stripe within reach, and of a set all its members.
+			all = min(all, capacity/max(4, s.cache.decoded.Load()*3/2))
 		} else if d.Remote() {
 			all = min(all, capacity/2) // its runs reach far past what is asked for
 			quick = false

@@ -24,7 +24,8 @@ type reader struct {
 }
 
 func (s *Store) newReader(rec Record) *reader {
-	return &reader{Health: s.Health(rec), store: s, runs: make([]*run, len(rec.Disks)), row: make([][]byte, len(rec.Disks))}
+	h := s.Health(rec)
+	return &reader{Health: h, store: s, runs: make([]*run, len(h.disks)), row: make([][]byte, len(h.disks))}
 }
 
 func (r *reader) close() {
@@ -45,7 +46,8 @@ func (r *reader) want(shard, block, until int) *run {
 		if r.sickly.Has(shard) {
 			until = block + 1
 		}
-		r.runs[shard] = r.store.cache.get(r.source(shard), r.geo, block, until)
+		geo := r.geo.of(r.rec, shard)
+		r.runs[shard] = r.store.cache.get(r.source(shard), geo, block, min(until, geo.blocks()))
 	}
 	return r.runs[shard]
 }
@@ -75,7 +77,9 @@ func (r *reader) holds(shard, block int) bool {
 
 // fetch sets r.row to enough sound blocks to give the wanted ones, and returns which they are.
 func (r *reader) fetch(block, until int, want coder.Set) (coder.Set, error) {
-	var good, bad, slow coder.Set
+	var bad, slow coder.Set
+	good := r.rec.ended(block)
+	clear(r.row)
 	// A block that is known to be bad may have a sound checksum: a scrub also finds parity that is wrong.
 	for trusted := r.usable(block); ; {
 		for i := range r.runs {
@@ -124,11 +128,11 @@ func (r *reader) choose(block int, good, bad, slow, want coder.Set) (coder.Set, 
 	// Bad sectors come in clusters, and each may hold up the whole drive for a minute.
 	slow |= r.sickly | r.Flawed()
 	for i, d := range r.disks {
-		if usable.Has(i) && (d.Stalled() || r.store.cache.lagging(d)) {
+		if usable.Has(i) && !good.Has(i) && i != r.home && (d.Stalled() || r.store.cache.lagging(d)) {
 			slow = slow.With(i)
 		}
 	}
-	tiers := []coder.Set{usable&^slow | good, usable, r.there &^ bad}
+	tiers := []coder.Set{usable&^slow | good, usable, r.there&^bad | good}
 	if !r.dogged {
 		tiers = tiers[:2]
 	}
@@ -197,7 +201,11 @@ func (r *reader) await(shard, block int, rivals coder.Set) bool {
 	if awaited.disk.Stalled() || cache.lagging(awaited.disk) {
 		cache.hurry(awaited)
 	}
-	timer := time.NewTimer(awaited.disk.Patience())
+	patience := awaited.disk.Patience()
+	if shard == r.home {
+		patience = spinUp
+	}
+	timer := time.NewTimer(patience)
 	defer timer.Stop()
 	for {
 		select {
@@ -223,6 +231,7 @@ func (s *Store) ReadAt(rec Record, p []byte, off int64) error { return s.Borrow(
 func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) {
 	r := s.newReader(rec)
 	defer r.close()
+	off += r.start()
 	for len(p) > 0 {
 		shard, block, within := r.geo.locate(off)
 		part := p[:min(len(p), r.geo.payload(block)-within)]
@@ -232,7 +241,7 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 		r.adopt(shard, block)
 		have, failed := r.fetch(block, until, coder.Set(0).With(shard))
 		// In a stripe that lacks a shard, the others are needed again to decode it.
-		if have.Has(shard) && r.there.Len() == len(r.disks) {
+		if have.Has(shard) && (r.there.Len() == len(r.disks) || shard == r.home) {
 			s.cache.noteServed(r.runs[shard], len(part))
 		}
 		switch {
@@ -259,6 +268,7 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 // decode fills part with the bytes from within a block of a shard that the row lacks.
 func (r *reader) decode(part []byte, have coder.Set, shard, block, within int) error {
 	size := r.geo.payload(block)
+	r.pad(block, have)
 	r.row[shard] = part
 	if len(part) < size {
 		scratch := buffer.Get(size)
@@ -276,20 +286,27 @@ func (s *Store) Prefetch(rec Record, off, n int64) { s.PrefetchBatches(rec, off,
 // its shard, so that the disk reads that much in one go before it seeks for another reader.
 func (s *Store) PrefetchBatches(rec Record, off, n, batch int64) {
 	r := s.newReader(rec)
-	for end := min(off+n, rec.Length); off < end; {
+	end := r.start() + min(off+n, rec.Length)
+	off += r.start()
+	if r.home >= 0 && !r.there.Has(r.home) {
+		s.cache.decoded.Store(int64(r.rec.Code.Data))
+	}
+	for off < end {
 		shard, block, _ := r.geo.locate(off)
 		length := max(s.cache.runLength(r.disks[shard]), int(batch/Payload))
-		until := min(r.geo.blocks(), (block/length+1)*length)
+		until := min(r.geo.of(r.rec, shard).blocks(), (block/length+1)*length)
 		r.prefetch(block, until, coder.Set(0).With(shard))
 		off = int64(shard)*r.geo.shardLen + min(r.geo.shardLen, int64(until)*Payload)
 	}
 }
 
 func (r *reader) prefetch(from, to int, want coder.Set) {
-	sources, _ := r.choose(from, 0, 0, 0, want)
+	ended := r.rec.ended(from)
+	sources, _ := r.choose(from, ended, 0, 0, want)
 	for i := range r.runs {
-		if sources.Has(i) && !r.sickly.Has(i) {
-			r.store.cache.prefetch(r.source(i), r.geo, from, to, r.dogged)
+		if sources.Has(i) && !ended.Has(i) && !r.sickly.Has(i) {
+			geo := r.geo.of(r.rec, i)
+			r.store.cache.prefetch(r.source(i), geo, from, min(to, geo.blocks()), r.dogged)
 		}
 	}
 }

@@ -33,6 +33,9 @@ type Record struct {
 	Salt   Salt
 	Code   coder.Spec
 	Disks  []disks.ID // by shard; empty while the stripe is still being written
+	// Members are a parity set's data shards, and Set is the one that a home shard joined last; see set.go.
+	Members []Member
+	Set     *Record
 	// kept is how many of the first shards Delete must leave; see Beyond.
 	kept int
 }
@@ -79,10 +82,10 @@ func ReadRecord(id ID, in *wire.Reader) Record {
 	return r
 }
 
-// Stored returns the bytes that the shards take on the disks.
-func (r Record) Stored() int64 { return r.ShardSize() * int64(len(r.Disks)) }
+// Stored returns the bytes that the shards take on the disks. A set's members are not counted.
+func (r Record) Stored() int64 { return r.ShardSize() * int64(len(r.Disks)-len(r.Members)) }
 
-// ShardSize returns the size of each shard's file.
+// ShardSize returns the size of each shard's file; in a set, of the largest.
 func (r Record) ShardSize() int64 {
 	if !r.Placed() {
 		return 0
@@ -98,7 +101,12 @@ type Shard struct {
 }
 
 // Shard returns the name of shard i.
-func (r Record) Shard(i int) Shard { return Shard{r.ID, r.Salt, i} }
+func (r Record) Shard(i int) Shard {
+	if i < len(r.Members) {
+		return Shard{r.Members[i].ID, r.Members[i].Salt, 0}
+	}
+	return Shard{r.ID, r.Salt, i}
+}
 
 // Path returns the file's name on its disk. Consecutive stripes share a directory, 4,096 at a time.
 func (s Shard) Path() string {

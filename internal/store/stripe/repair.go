@@ -54,9 +54,11 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	r.dogged = true
 	defer r.close()
 	var want coder.Set
+	rows := 0
 	for i, d := range targets {
 		if d != nil {
 			want = want.With(i)
+			rows = max(rows, r.geo.of(rec, i).blocks())
 		}
 	}
 	var lost []int
@@ -75,26 +77,27 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 			return err
 		})
 	}
-	failures, err := writeShards(rec, targets, replace, rebuildBacklog, func(block int, row [][]byte) (bool, error) {
-		for ahead := block; block%step == 0 && ahead < min(block+lead, r.geo.blocks()); ahead += step {
-			r.prefetch(ahead, min(ahead+step, r.geo.blocks()), want)
-			if ahead+step >= r.geo.blocks() {
+	failures, err := writeShards(rec, rows, targets, replace, rebuildBacklog, func(block int, row [][]byte) (bool, error) {
+		for ahead := block; block%step == 0 && ahead < min(block+lead, rows); ahead += step {
+			r.prefetch(ahead, min(ahead+step, rows), want)
+			if ahead+step >= rows {
 				place.passTurn()
 			}
 		}
-		if block == r.geo.blocks()-1 {
+		if block == rows-1 {
 			// What was read is of no more use, and must not pile up while the batch gathers.
-			defer s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+			defer s.cache.drop(func(r *run) bool { return rec.names(r.shard) })
 			defer r.close()
 		}
-		have, err := r.fetch(block, r.geo.blocks(), want)
+		have, err := r.fetch(block, rows, want)
 		if err != nil {
 			lost = append(lost, block)
-			if want&r.usable(headerBlock) != 0 || len(lost) == r.geo.blocks() {
+			if want&r.usable(headerBlock) != 0 || len(lost) == rows {
 				return false, err
 			}
 			return false, nil
 		}
+		r.pad(block, have)
 		for i := range row {
 			if want.Has(i) && have.Has(i) {
 				copy(row[i], r.row[i])
@@ -114,12 +117,12 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 			continue
 		}
 		rebuilt.Disks[i] = d.ID
-		flaws = slices.DeleteFunc(flaws, func(f Flaw) bool { return f.Disk == d.ID })
-		if len(lost) > 0 {
-			flaws = append(flaws, Flaw{Salt: rec.Salt, Disk: d.ID, Blocks: lost})
+		flaws = slices.DeleteFunc(flaws, func(f Flaw) bool { return rebuilt.indexOf(f) == i })
+		if bad, _ := slices.BinarySearch(lost, r.geo.of(rec, i).blocks()); bad > 0 {
+			flaws = append(flaws, Flaw{Salt: rec.Shard(i).Salt, Disk: d.ID, Blocks: lost[:bad]})
 		}
 	}
-	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+	s.cache.drop(func(r *run) bool { return rec.names(r.shard) })
 	s.SetFlaws(rec, flaws)
 	return rebuilt, errors.Join(failures...)
 }
@@ -131,6 +134,11 @@ func (f flat) CopyAt(p []byte, off int64) int { return copy(p, f[min(off, f.Len(
 
 // Recode writes the stripe's bytes again, as they are now due. The old shards are left for the caller to delete.
 func (s *Store) Recode(rec Record, p Protection, claim Claim) (Record, error) {
+	return s.Copy(rec, rec.ID, p, claim)
+}
+
+// Copy writes the stripe's bytes again under an ID.
+func (s *Store) Copy(rec Record, id ID, p Protection, claim Claim) (Record, error) {
 	// On a full pool every stripe would otherwise be read in vain.
 	if _, err := s.place(p, rec.Length, claim, nil, 0); err != nil {
 		return rec, err
@@ -146,5 +154,5 @@ func (s *Store) Recode(rec Record, p Protection, claim Claim) (Record, error) {
 			return rec, err
 		}
 	}
-	return s.Write(rec.ID, p, flat(buf.B), claim)
+	return s.Write(id, p, flat(buf.B), claim)
 }

@@ -18,7 +18,7 @@ func (s *Store) Scrub(rec Record) error { return s.NewScrubber().Scrub(rec) }
 // Scrub is Store.Scrub, and uses what has been read ahead if the stripe was expected and has not changed since.
 func (sc *Scrubber) Scrub(rec Record) error {
 	s := sc.store
-	s.cache.drop(func(r *run) bool { return r.shard.ID == rec.ID })
+	s.cache.drop(func(r *run) bool { return rec.names(r.shard) })
 	r := sc.begin(rec)
 	defer sc.discard(1)
 	var found []Flaw
@@ -27,10 +27,10 @@ func (sc *Scrubber) Scrub(rec Record) error {
 			return
 		}
 		s.noteFlaw(r.disks[i], rec.Shard(i), block, whole)
-		at := slices.IndexFunc(found, func(f Flaw) bool { return f.Disk == rec.Disks[i] })
+		at := slices.IndexFunc(found, func(f Flaw) bool { return rec.indexOf(f) == i })
 		if at < 0 {
 			at = len(found)
-			found = append(found, Flaw{Salt: rec.Salt, Disk: rec.Disks[i], Whole: whole})
+			found = append(found, Flaw{Salt: rec.Shard(i).Salt, Disk: rec.Disks[i], Whole: whole})
 		}
 		if !whole && block != headerBlock {
 			found[at].Blocks = append(found[at].Blocks, block)
@@ -54,8 +54,8 @@ func (sc *Scrubber) Scrub(rec Record) error {
 	}
 	// What is known of a shard whose disk went missing meanwhile has not been disproved.
 	for _, f := range s.Flaws(rec) {
-		i := slices.Index(rec.Disks, f.Disk)
-		if r.there.Has(i) && !r.disks[i].Readable() && !slices.ContainsFunc(found, func(o Flaw) bool { return o.Disk == f.Disk }) {
+		i := rec.indexOf(f)
+		if r.there.Has(i) && !r.disks[i].Readable() && !slices.ContainsFunc(found, func(o Flaw) bool { return rec.indexOf(o) == i }) {
 			found = append(found, f)
 		}
 	}
@@ -100,7 +100,9 @@ func (sc *Scrubber) checkRows(r *reader, present coder.Set, flag func(shard, blo
 		if block > 0 && block%step == 0 {
 			sc.advance()
 		}
-		var good coder.Set
+		good := r.rec.ended(block)
+		present &^= good
+		clear(r.row)
 		for i := range r.runs {
 			if present.Has(i) && r.dispensable(i, present) {
 				present = present.Without(i)
@@ -134,6 +136,7 @@ func (sc *Scrubber) checkRows(r *reader, present coder.Set, flag func(shard, blo
 			continue
 		}
 		// A checksum cannot tell parity that was computed wrongly, as by bad memory.
+		r.pad(block, good)
 		due := slices.Clone(r.row)
 		for i := range due[k:] {
 			due[k+i] = scratch.B[i*blockSize:][:r.geo.payload(block)]

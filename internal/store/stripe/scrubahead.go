@@ -95,8 +95,8 @@ func (sc *Scrubber) ask(s *scrubStripe) {
 	s.asked = min(from+sliceBlocks(len(s.disks)), s.geo.blocks())
 	slice := scrubSlice{runs: make([]*run, len(s.disks))}
 	for i := range slice.runs {
-		if s.there.Has(i) && !s.sickly.Has(i) {
-			slice.runs[i] = sc.store.cache.private(s.source(i), s.geo, from, s.asked)
+		if geo := s.geo.of(s.rec, i); s.there.Has(i) && !s.sickly.Has(i) && from < geo.blocks() {
+			slice.runs[i] = sc.store.cache.private(s.source(i), geo, from, min(s.asked, geo.blocks()))
 			slice.bytes += slice.runs[i].cost()
 		}
 	}

@@ -43,7 +43,7 @@ func (l *Loan) Return() {
 // ReadScattered is ReadAt for a few bytes whose neighbours nobody is likely to want. It keeps them out of the cache,
 // and reads on the caller's thread, which must not be locked.
 func (s *Store) ReadScattered(rec Record, p []byte, off int64) error {
-	if !s.readPromptly(s.Health(rec), p, off) {
+	if !s.readPromptly(s.Health(rec.Alone()), p, off) {
 		return s.ReadAt(rec, p, off)
 	}
 	return nil
@@ -82,7 +82,7 @@ func (s *Store) readPromptly(h Health, p []byte, off int64) bool {
 
 // ReadAtHand is ReadAt if all the bytes are in the cache already, and reports whether they were.
 func (s *Store) ReadAtHand(rec Record, p []byte, off int64) bool {
-	for h := s.Health(rec); len(p) > 0; {
+	for h := s.Health(rec.Alone()); len(p) > 0; {
 		shard, block, within := h.geo.locate(off)
 		r := s.cache.finished(source{h.disks[shard], rec.Shard(shard)}, block)
 		if r == nil {

@@ -42,14 +42,15 @@ type Options struct {
 
 // Store reads and writes the stripes of one pool.
 type Store struct {
-	opts     Options
-	roster   atomic.Pointer[Roster]
-	cache    *cache
-	turn     [2]atomic.Uint64 // by role, so that each rotates its parity over all disks
-	reserve  atomic.Int64     // bytes of each disk that belong to the journal
-	rebuilds rebuildQueue
-	recoding chan struct{} // a place for each stripe that Recode holds in memory
-	uploads  *semaphore.Weighted
+	opts      Options
+	roster    atomic.Pointer[Roster]
+	cache     *cache
+	turn      [2]atomic.Uint64 // by role, so that each rotates its parity over all disks
+	reserve   atomic.Int64     // bytes of each disk that belong to the journal
+	rebuilds  rebuildQueue
+	recoding  chan struct{} // a place for each stripe that Recode holds in memory
+	uploads   *semaphore.Weighted
+	spareRows rowDealer
 
 	mu    sync.RWMutex
 	flaws map[ID][]Flaw
@@ -96,14 +97,15 @@ func (s *Store) WaitForReaders() {
 	earlier.Wait()
 }
 
-// Delete removes the shards of stripes that nothing refers to, from the disks that allow it.
+// Delete removes the shards of stripes that nothing refers to, from the disks that allow it. A set's members
+// are left alone.
 func (s *Store) Delete(dead ...Record) {
 	byDisk := map[disks.ID][]Shard{}
 	for _, rec := range dead {
 		if rec.kept == 0 {
-			s.SetFlaws(rec, nil)
+			s.setOwnFlaws(rec.ID, rec.Salt, nil)
 		}
-		for i := rec.kept; i < len(rec.Disks); i++ {
+		for i := max(rec.kept, len(rec.Members)); i < len(rec.Disks); i++ {
 			byDisk[rec.Disks[i]] = append(byDisk[rec.Disks[i]], rec.Shard(i))
 		}
 	}

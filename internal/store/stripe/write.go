@@ -55,7 +55,7 @@ func (s *Store) write(id ID, p Protection, content Content, claim Claim, syncLat
 			makeFile = u.keepOpen()
 		}
 		release := s.holdUploads(rec, at.disks)
-		failures, err := writeShards(rec, at.disks, makeFile, 0, func(block int, row [][]byte) (bool, error) {
+		failures, err := writeShards(rec, g.blocks(), at.disks, makeFile, 0, func(block int, row [][]byte) (bool, error) {
 			for i, data := range row[:rec.Code.Data] {
 				clear(data[content.CopyAt(data, int64(i)*g.shardLen+int64(block)*Payload):])
 			}
@@ -100,15 +100,19 @@ type (
 func reserving(rec Record, makeFile fileMaker) fileMaker {
 	return func(d *disks.Disk, name string, fill func(disks.Writer) error) error {
 		return makeFile(d, name, func(w disks.Writer) error {
-			disks.Reserve(w, rec.ShardSize())
+			for i := range rec.Disks {
+				if rec.Shard(i).Path() == name {
+					disks.Reserve(w, rec.SizeOf(i))
+				}
+			}
 			return fill(w)
 		})
 	}
 }
 
-// writeShards writes the shards that have a target. One slice is filled while the disks write the one before,
+// writeShards writes so many rows of the shards that have a target. One slice is filled while the disks write the one before,
 // behind which backlog more may wait. It returns each disk's failure, and fill's.
-func writeShards(rec Record, targets []*disks.Disk, makeFile fileMaker, backlog int, fill rowFiller) (failures []error, err error) {
+func writeShards(rec Record, rows int, targets []*disks.Disk, makeFile fileMaker, backlog int, fill rowFiller) (failures []error, err error) {
 	var wg sync.WaitGroup
 	failures = make([]error, len(targets))
 	queues := make([]chan *buffer.Buffer, len(targets))
@@ -137,8 +141,8 @@ func writeShards(rec Record, targets []*disks.Disk, makeFile fileMaker, backlog 
 	for step > 4 && 3*step > g.blocks() {
 		step /= 2
 	}
-	for from := 0; from < g.blocks() && err == nil; from += step {
-		err = fillSlice(rec, g, from, min(from+step, g.blocks()), queues, fill)
+	for from := 0; from < rows && err == nil; from += step {
+		err = fillSlice(rec, g, from, min(from+step, rows), queues, fill)
 	}
 	for _, queue := range queues {
 		if queue != nil {
@@ -149,6 +153,7 @@ func writeShards(rec Record, targets []*disks.Disk, makeFile fileMaker, backlog 
 	return failures, err
 }
 
+// fillSlice gives fill rows of the stripe's full length. What a short member has no room for is dropped.
 func fillSlice(rec Record, g geometry, from, to int, queues []chan *buffer.Buffer, fill rowFiller) error {
 	lead := 0
 	if from == 0 {
@@ -165,7 +170,7 @@ func fillSlice(rec Record, g geometry, from, to int, queues []chan *buffer.Buffe
 		}
 	}
 	for block := from; block < to; block++ {
-		start, size := lead+(block-from)*blockSize, g.size(block, block+1)
+		start := lead + (block-from)*blockSize
 		for i, b := range slice {
 			if b != nil {
 				row[i] = b.B[start:][:g.payload(block)]
@@ -176,16 +181,24 @@ func fillSlice(rec Record, g geometry, from, to int, queues []chan *buffer.Buffe
 			return err
 		}
 		for i, b := range slice {
-			if b != nil && known {
-				rec.Shard(i).seal(b.B[start:][:size], block, g.payload(block))
-			} else if b != nil {
-				clear(b.B[start:][:size])
+			own := g.of(rec, i)
+			switch {
+			case b == nil || block >= own.blocks():
+			case known:
+				rec.Shard(i).seal(b.B[start:][:own.size(block, block+1)], block, own.payload(block))
+			default:
+				clear(b.B[start:][:own.size(block, block+1)])
 			}
 		}
 	}
 	for i, b := range slice {
-		if b != nil {
+		switch own := g.of(rec, i); {
+		case b == nil:
+		case from < own.blocks():
+			b.B = b.B[:lead+own.size(from, min(to, own.blocks()))]
 			queues[i] <- b
+		default:
+			b.Put()
 		}
 	}
 	return nil

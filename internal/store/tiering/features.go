@@ -9,6 +9,7 @@ import (
 
 // features are the pool's settings, as far as its scheme and format allow them. An upgrade changes them.
 type features struct {
+	format      meta.Format
 	spareParity bool
 	// sets says that files may be gathered, and videosAtHome that videos are unless their policy says otherwise.
 	sets, videosAtHome bool
@@ -23,7 +24,7 @@ func featuresOf(config meta.Config) features {
 	isOn := func(setting *bool) bool { return setting != nil && *setting }
 	flexible := IsFlexible(config.Scheme())
 	sets := flexible && config.Version() >= meta.Format2
-	f := features{spareParity: flexible && isOn(config.SpareParity), sets: sets, videosAtHome: sets && isOn(config.Homes)}
+	f := features{format: config.Version(), spareParity: flexible && isOn(config.SpareParity), sets: sets, videosAtHome: sets && isOn(config.Homes)}
 	if config.Trash != nil && config.Version() >= meta.Format2 {
 		f.trash = *config.Trash
 	}

@@ -10,8 +10,10 @@ import (
 
 // BeforeLinking precedes n's gaining or losing a name.
 func (q *Queue) BeforeLinking(tx *meta.Tx, n *meta.Inode) (after func()) {
-	if n == nil || !n.IsDir() && !n.IsFile() || !tx.HasPolicies() {
+	if n == nil || !n.IsDir() && !n.IsFile() {
 		return func() {}
+	} else if !tx.HasPolicies() {
+		return func() { q.rules.QueueIfAway(tx, n) }
 	}
 	r := q.rules.Resolver(tx)
 	before, parent := r.Target(n), n.Home.Dir
@@ -20,6 +22,7 @@ func (q *Queue) BeforeLinking(tx *meta.Tx, n *meta.Inode) (after func()) {
 		if n.Links == 0 {
 			return
 		}
+		q.rules.QueueIfAway(tx, n)
 		// A walk that is under way misses what moves behind it.
 		_, walking := tx.NextWalk()
 		r := q.rules.Resolver(tx)

@@ -27,6 +27,7 @@ func (r *Rules) Describe(tx *meta.Tx, n *meta.Inode, disks int) PolicyInfo {
 		Place: policy.Place{
 			MaxParity: min(maxParity, disks-1), PoolParity: pool.Parity, Directory: n.IsDir(),
 			InheritedParity: resolver.inherited(n).In(pool).Parity,
+			Format1:         r.features.Load().format < meta.Format2, FixedLayout: !IsFlexible(r.scheme),
 		},
 	}
 	if set {

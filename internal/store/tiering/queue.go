@@ -113,6 +113,8 @@ func (q *Queue) walk(tx *meta.Tx, at meta.Link) {
 	for _, e := range entries {
 		if n := tx.NeedInode(e.Ino); n.IsDir() || n.IsFile() && q.rules.Misplaced(tx, n, r.Target(n)) {
 			q.reapply(tx, n)
+		} else {
+			q.rules.QueueIfAway(tx, n)
 		}
 	}
 }

@@ -94,7 +94,8 @@ func (r *Rules) Landing(t Target) meta.Class {
 
 // MayStay reports whether new bytes are known to land in the class where they belong.
 func (r *Rules) MayStay(n *meta.Inode, t Target) bool {
-	return n.Flags&meta.NotVideo != 0 && !t.Heated && t.Temperature != policy.Hot && r.Landing(t) == r.Class(t, meta.Cold)
+	return n.Flags&meta.NotVideo != 0 && !t.Heated && t.Temperature != policy.Hot && t.Placement != policy.Home &&
+		r.Landing(t) == r.Class(t, meta.Cold)
 }
 
 // Misplaced reports whether a file may not be stored as it should be. It does not look far into a large one.

@@ -12,21 +12,21 @@ import (
 // SetDeltaLevel says what new delta stripes should get.
 func (r *Rules) SetDeltaLevel(level int) { r.deltaLevel.Store(int32(level)) }
 
-// takesSpare leaves out what an owner has put below the pool's floor, since that was done to save room.
-func (r *Rules) takesSpare(class meta.Class) bool {
+// TakesSpare reports whether a class gets spare parity. It leaves out what an owner has put below the pool's floor, since that was done to save room.
+func (r *Rules) TakesSpare(class meta.Class) bool {
 	floor := r.Tolerance(class)
 	return r.HasSpareParity() && class.Tier == meta.Delta && floor >= r.scheme.DeltaParity && floor < r.scheme.Parity
 }
 
 // MayHaveSpare reports whether parity shards may be added to a stripe, and those above its floor taken away.
 func (r *Rules) MayHaveSpare(s meta.Stripe) bool {
-	return s.Placed() && s.Code.Kind == coder.RS && s.Code.Parity <= r.scheme.Parity && r.takesSpare(s.Class)
+	return s.Placed() && !s.IsHomeShard() && s.Code.Kind == coder.RS && s.Code.Parity <= r.scheme.Parity && r.TakesSpare(s.Class)
 }
 
 // ForNew returns what a new stripe of a class must have, and what it gets if there is room.
 func (r *Rules) ForNew(class meta.Class) stripe.Protection {
 	p := r.Protection(class)
-	if r.takesSpare(class) {
+	if r.TakesSpare(class) {
 		p.Level = int(r.deltaLevel.Load())
 	}
 	return p

@@ -7,16 +7,20 @@ import (
 
 const temperatureFlags = meta.Heated | meta.PinnedHot
 
-// FollowsHeat reports whether use decides n's temperature, and not its policy or its being a video.
+// FollowsHeat reports whether use decides n's temperature, and not its policy, its home or its being a video.
 func (r *Rules) FollowsHeat(tx *meta.Tx, n *meta.Inode) bool {
-	return n.IsFile() && n.Links > 0 && !IsVideo(tx, n) && r.Target(tx, n).Temperature == policy.Follow
+	if !n.IsFile() || n.Links == 0 || n.Flags&meta.Gathered != 0 || IsVideo(tx, n) {
+		return false
+	}
+	t := r.Target(tx, n)
+	return t.Temperature == policy.Follow && t.Placement != policy.Home
 }
 
 // temperature returns the flags that n's policy leaves it with. One that has just been pinned is heated if it fits.
 func temperature(tx *meta.Tx, n *meta.Inode, t Target, fits bool) meta.Flags {
 	was := n.Flags & temperatureFlags
 	switch {
-	case n.Links == 0 || t.Temperature == policy.Cold || IsVideo(tx, n) && !t.CopiesVideos():
+	case n.Links == 0 || t.Temperature == policy.Cold || t.Placement == policy.Home || IsVideo(tx, n) && !t.CopiesVideos():
 		return 0
 	case t.Temperature == policy.Hot && was&meta.PinnedHot == 0 && fits:
 		return meta.Heated | meta.PinnedHot

@@ -104,7 +104,7 @@ func (t *tally) addStripe(s meta.Stripe) error {
 // usersOutsideTrash leaves out deleted files, whose damage is no damage of the pool's.
 func (t *tally) usersOutsideTrash(tx *meta.Tx, s meta.Stripe) (users []meta.Ino, onlyTrash bool) {
 	trashIsEmpty := tx.Trash().Totals().Held == 0
-	for u := range tx.Users(s.ID) {
+	for _, u := range tx.GuardedUsers(s) {
 		if trashIsEmpty || !tx.Trash().Holds(u.Ino) {
 			users = append(users, u.Ino)
 		} else {

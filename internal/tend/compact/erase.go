@@ -36,7 +36,7 @@ func (j *Job) eachWithDeadBytes(ctx context.Context, end stripe.ID, fn func([]me
 			return err
 		}
 		from = found[len(found)-1].ID + 1
-		found = slices.DeleteFunc(found, func(s meta.Stripe) bool { return s.ID >= end || s.Live == 0 || s.Live >= s.Length })
+		found = slices.DeleteFunc(found, func(s meta.Stripe) bool { return s.ID >= end || s.IsSet() || s.Live == 0 || s.Live >= s.Length })
 		if len(found) == 0 {
 			continue
 		} else if err := fn(found); err != nil {

@@ -62,5 +62,5 @@ func (j *Job) shortStripes(ctx context.Context) (most []meta.Stripe, err error) 
 // mayMerge leaves damage to repair, and bytes that clones share in place: they would be copied for each.
 func (j *Job) mayMerge(s meta.Stripe) bool {
 	whole := j.parts.Store.Health(s.Record).Margin() == s.Code.Tolerance()
-	return whole && s.Live > 0 && s.Live <= s.Length && j.parts.CanWrite(s.Class)
+	return whole && !s.IsSet() && s.Live > 0 && s.Live <= s.Length && j.parts.CanWrite(s.Class)
 }

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"path"
-	"slices"
 	"sync"
 	"time"
 
@@ -229,7 +228,7 @@ func (v *Inventory) shardsOn(disk disks.ID, from stripe.ID) (shardBatch, error) 
 				break
 			}
 			batch.next = s.ID + 1
-			if i := slices.Index(s.Disks, disk); i >= 0 {
+			if i := s.OwnShardOn(disk); i >= 0 {
 				batch.shards = append(batch.shards, expected{s.Shard(i), s.ShardSize()})
 			}
 		}

@@ -133,8 +133,12 @@ func (m *Mover) copyPiece(piece *meta.Piece, class meta.Class) error {
 		return err
 	}
 	*piece = m.Append(class, buf.B)
+	m.batch.open[class].level = max(m.batch.open[class].level, in.Guard().Code.Parity)
 	// Each piece brings its part of the stripe's dead bytes nearer to being freed.
-	m.batch.freed += float64(in.Stored()) * float64(piece.Len) / float64(in.Live)
-	m.batch.compacts = true
+	// A home shard's room comes back only once its set has been regrouped, which is too late to count on.
+	if !in.IsHomeShard() {
+		m.batch.freed += float64(in.Stored()) * float64(piece.Len) / float64(in.Live)
+		m.batch.compacts = true
+	}
 	return nil
 }

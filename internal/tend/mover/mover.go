@@ -27,6 +27,8 @@ const maxSteps = 4096
 // ErrChanging means that a range was rewritten between two looks at it.
 var ErrChanging = errors.New("the file is changing")
 
+var errDiskFailed = errors.New("a disk failed while data was being moved")
+
 // Parts are what a Mover works with. The jobs that make one need them too.
 type Parts struct {
 	DB        *meta.DB
@@ -61,7 +63,7 @@ func (p Parts) RoomOf(l meta.Located) int64 {
 type Mover struct {
 	parts  Parts
 	ctx    context.Context
-	limits map[meta.Class]int64
+	spaces map[meta.Class]stripe.Space
 	moved  bool
 	batch  batch
 }
@@ -83,11 +85,13 @@ type batch struct {
 type openStripe struct {
 	buffer.Slabs
 	id stripe.ID
+	// level is the most spare parity that any of its bytes have where they are now.
+	level int
 }
 
 // New returns a Mover that stops when ctx ends. The caller ends with Flush or Abandon.
 func New(ctx context.Context, parts Parts) *Mover {
-	m := &Mover{parts: parts, ctx: ctx, limits: map[meta.Class]int64{}}
+	m := &Mover{parts: parts, ctx: ctx, spaces: map[meta.Class]stripe.Space{}}
 	m.Abandon()
 	return m
 }
@@ -101,13 +105,16 @@ func (m *Mover) Empty() bool { return len(m.batch.steps) == 0 }
 // Age returns how long ago the last Flush was.
 func (m *Mover) Age() time.Duration { return time.Since(m.batch.began) }
 
-// Limit returns the length of a full stripe.
-func (m *Mover) Limit(class meta.Class) int64 {
-	if m.limits[class] == 0 {
-		m.limits[class] = m.parts.Scheduler.Room.SpaceFor(class).Stripe
+// Space returns the room for a class, as it was when the Mover first asked.
+func (m *Mover) Space(class meta.Class) stripe.Space {
+	if _, known := m.spaces[class]; !known {
+		m.spaces[class] = m.parts.Scheduler.Room.SpaceFor(class)
 	}
-	return m.limits[class]
+	return m.spaces[class]
 }
+
+// Limit returns the length of a full stripe.
+func (m *Mover) Limit(class meta.Class) int64 { return m.Space(class).Stripe }
 
 // left returns how much more the class's open stripe takes.
 func (m *Mover) left(class meta.Class) int64 {
@@ -246,9 +253,19 @@ func (m *Mover) write(class meta.Class) (stripe.Record, error) {
 	store, protection, s := m.parts.Store, m.parts.Rules.ForNew(class), m.batch.open[class]
 	// A disk that fails meanwhile must not leave the bytes weaker than they were.
 	floor := min(protection.Tolerance(), store.Writable()-1)
+	// Bytes that are only being tidied keep their level, unless that stands in the way of making room.
+	if level := min(s.level, protection.Level); level > protection.Tolerance() && level < store.Writable() {
+		rec, err := store.Write(s.id, protection.Raised(level), s, m.claim(class))
+		if err == nil && rec.Code.Tolerance() < level {
+			err = errDiskFailed
+		}
+		if !errors.Is(err, stripe.ErrFull) || !m.batch.compacts {
+			return rec, err
+		}
+	}
 	rec, err := store.Write(s.id, protection, s, m.claim(class))
 	if err == nil && rec.Code.Tolerance() < floor {
-		err = errors.New("a disk failed while data was being moved")
+		err = errDiskFailed
 	}
 	return rec, err
 }

@@ -35,6 +35,8 @@ type Parts struct {
 	// AwaitDeletes gives the kernel a moment to let go of files that have just been deleted.
 	AwaitDeletes func() bool
 	Checkpoint   func() error
+	// FreeSets takes one step to free deleted films whose shards still guard others, and reports whether it did.
+	FreeSets func(context.Context) (bool, error)
 	// Version changes whenever the metadata does. ChangedWithin reports whether a program has changed it lately.
 	Version       func() uint64
 	ChangedWithin func(time.Duration) bool
@@ -138,6 +140,9 @@ func (j *Job) giveWayIf(needed func() bool) (progress bool, err error) {
 	// The room may be short only because deleted shards are still there.
 	if err := unlessFull(j.reclaim()); err != nil || !needed() {
 		return err == nil, err
+	}
+	if freed, err := j.parts.FreeSets(j.parts.Scheduler.Life()); freed || err != nil {
+		return freed, errors.Join(err, j.reclaim())
 	}
 	space := j.parts.Scheduler.Room.Space()
 	// A swarm of empty files takes all its room in the journal. That must come back before anything better goes.

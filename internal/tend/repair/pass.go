@@ -12,6 +12,7 @@ import (
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/tend/mover"
+	"github.com/apprfs/apprfs/internal/tend/regroup"
 	"github.com/apprfs/apprfs/internal/tend/schedule"
 )
 
@@ -36,6 +37,11 @@ func (j *Job) protect(ctx context.Context, state diskState) error {
 	left, err := j.applyRemedies(ctx, state, "repair")
 	if err != nil {
 		return err
+	}
+	sets, err := j.mendSets(ctx, state)
+	left += int64(sets)
+	if err != nil {
+		return err
 	} else if j.changedSince(state) {
 		return errDisksChanged
 	} else if err := errors.Join(j.parts.Members.Rebuilt(), j.releaseDrained(ctx, state)); err != nil {
@@ -48,6 +54,27 @@ func (j *Job) protect(ctx context.Context, state diskState) error {
 		j.parts.Log.WithField("event", "repair-finished").Info("repair has finished")
 	}
 	return nil
+}
+
+// mendSets regroups the parity sets that rebuilding has not made whole, and returns how many are left.
+func (j *Job) mendSets(ctx context.Context, state diskState) (left int, err error) {
+	began := time.Now()
+	check := func() error {
+		j.unannounced = true
+		if j.changedSince(state) {
+			return errDisksChanged
+		}
+		defer func() { began = time.Now() }()
+		return j.parts.Scheduler.GiveWay(ctx, began)
+	}
+	sets := regroup.Parts{Parts: j.parts.Parts, Members: j.parts.Members}
+	changes := j.parts.DB.SetChanges()
+	left, err = sets.Mend(ctx, regroup.Departure{Leaving: state.overdue, Draining: state.draining, Check: check})
+	if j.parts.DB.SetChanges() != changes {
+		j.parts.Losses.Changed()
+		err = errors.Join(err, j.parts.Scheduler.Room.Reclaim())
+	}
+	return left, err
 }
 
 // backlog sums up the stripes that have a remedy.

@@ -51,7 +51,9 @@ func (j *Job) remedy(s meta.Stripe, state diskState) remedy {
 	}
 	var homeless []int
 	for i, id := range s.Disks {
-		if state.overdue[id] && health.Rebuildable(coder.Set(0).With(i)) {
+		if i < len(s.Members) && !s.Members[i].Newest {
+			continue // it is rebuilt with the set that it has joined since
+		} else if state.overdue[id] && health.Rebuildable(coder.Set(0).With(i)) {
 			homeless = append(homeless, i)
 		} else if health.Flawed().Has(i) && state.working[id] != nil {
 			r.rebuild(i, state.working[id])
@@ -60,7 +62,7 @@ func (j *Job) remedy(s meta.Stripe, state diskState) remedy {
 	if len(homeless) > 0 {
 		homeless = j.findHomes(&r, homeless, state, draining)
 	}
-	if r.margin >= 0 {
+	if r.margin >= 0 && !s.IsSet() {
 		j.considerRecoding(&r, state, len(homeless) > 0, draining)
 	}
 	return r
@@ -120,6 +122,9 @@ func (j *Job) findHomes(r *remedy, shards []int, state diskState, draining bool)
 	}
 	// It may become as full as that disk was. The others keep some room for programs.
 	roomy := j.parts.Store.Spares(r.stripe.Record, stripe.Surplus)
-	assign(func(_ int, d *disks.Disk) bool { return draining || slices.Contains(roomy, d) })
+	// A film's home shards must not be scattered, so those are left to package regroup.
+	assign(func(shard int, d *disks.Disk) bool {
+		return shard >= len(r.stripe.Members) && (draining || slices.Contains(roomy, d))
+	})
 	return shards
 }

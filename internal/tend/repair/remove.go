@@ -63,8 +63,10 @@ func (j *Job) checkRemoval(ctx context.Context, m members.Status) error {
 		} else if slices.Contains(s.Disks, m.ID) && j.parts.Store.Health(s.Record).Margin() < 0 {
 			return fmt.Errorf("%s has a part in damaged files; bring back the missing disks, or delete what apprfs damaged lists and empty the trash", m.Path)
 		}
-		for _, id := range s.Disks {
-			stored[id] += s.ShardSize()
+		for i, id := range s.Disks {
+			if i >= len(s.Members) || s.Members[i].Newest {
+				stored[id] += s.SizeOf(i)
+			}
 		}
 		need += float64(min(s.Live, s.Length)) * protection.Overhead(left) / cold.Overhead(left)
 		return nil

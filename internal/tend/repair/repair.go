@@ -187,17 +187,18 @@ func (j *Job) runOnce(ctx context.Context, state diskState) error {
 func (j *Job) repairFlawed(ctx context.Context, state diskState, again bool) error {
 	store := j.parts.Store
 	for _, id := range store.Flawed() {
-		var s meta.Stripe
+		var s, guard meta.Stripe
 		tried, err := meta.Read(j.parts.DB, func(tx *meta.Tx) bool {
 			s, _ = tx.Stripe(id)
-			return s.Placed() && tx.HasFlaws(id, store.Flaws(s.Record))
+			guard = tx.Guard(s)
+			return s.Placed() && tx.HasFlaws(guard.Record, store.Flaws(guard.Record))
 		})
 		switch {
 		case err != nil:
 		case !s.Placed() || len(store.Flaws(s.Record)) == 0:
 			store.Forget(id)
 		case again || !tried:
-			_, err = j.repairStripe(id, state, true)
+			_, err = j.repairStripe(guard.ID, state, true)
 		}
 		if err := errors.Join(err, ctx.Err()); err != nil {
 			return err

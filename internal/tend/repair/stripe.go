@@ -74,13 +74,13 @@ func (j *Job) tryRepair(id stripe.ID, state diskState, recheck bool) (repaired i
 			tx.Free(next)
 		case current.Equal(s.Record) || next.Salt != s.Salt:
 			tx.MoveStripe(next)
-			tx.SetFlaws(id, left)
+			tx.SetFlaws(next, left)
 		case len(current.Disks) < len(s.Disks):
 			// It has given spare parity back meanwhile.
 			kept := next.WithParity(current.Code.Parity)
 			tx.Free(next.Beyond(kept))
 			tx.MoveStripe(kept)
-			tx.SetFlaws(id, store.Flaws(kept))
+			tx.SetFlaws(kept, store.Flaws(kept))
 		}
 		return nil
 	}))

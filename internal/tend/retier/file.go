@@ -255,7 +255,7 @@ func (f *file) rewrite(l meta.Located) error {
 }
 
 func (f *file) windowLimit() int64 {
-	return min(split.MaxWindow, f.mover.Limit(f.key)/2, f.mover.Limit(f.plain)/2)
+	return min(split.MaxWindow, f.Rules.WindowLimit(f.mover.Space(f.key)), f.mover.Limit(f.plain)/2)
 }
 
 // moveSpan reads a span, has store add it to the open stripes, and queues the swap. One that rests on the scan is
@@ -306,6 +306,7 @@ func (f *file) finish(tx *meta.Tx) {
 	if f.frames != nil {
 		f.recordScan(tx, n)
 	}
+	f.Rules.QueueIfAway(tx, n)
 	if n.Flags&meta.Trashed != 0 { // it has been deleted meanwhile
 		f.Shelve(tx, n)
 	}

@@ -3,7 +3,9 @@ package schedule
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
@@ -61,6 +63,8 @@ type Room struct {
 	ledger Ledger
 	// unrecorded is shared from a stripe's first shard until the metadata names it.
 	unrecorded sync.RWMutex
+	// wrote is when a job last wrote shards.
+	wrote atomic.Pointer[time.Time]
 }
 
 // Space returns the room for new data.
@@ -114,7 +118,16 @@ func (r *Room) WriteToFree(fn func() error) error {
 func (r *Room) writing(fn func() error) error {
 	r.unrecorded.RLock()
 	defer r.unrecorded.RUnlock()
-	return fn()
+	err := fn()
+	if err == nil {
+		r.wrote.Store(new(time.Now()))
+	}
+	return err
+}
+
+func (r *Room) wroteWithin(d time.Duration) bool {
+	wrote := r.wrote.Load()
+	return wrote != nil && time.Since(*wrote) < d
 }
 
 // AllRecorded runs fn at a moment when the metadata names every shard that a job has written.

@@ -17,8 +17,9 @@ import (
 
 type sinceIO time.Duration
 
-func (s sinceIO) SinceIO() time.Duration   { return time.Duration(s) }
-func (sinceIO) SinceChange() time.Duration { return time.Hour }
+func (s sinceIO) SinceStripedIO() time.Duration { return time.Duration(s) }
+func (s sinceIO) SinceIO() time.Duration        { return time.Duration(s) }
+func (sinceIO) SinceChange() time.Duration      { return time.Hour }
 
 func newScheduler(readOnly bool) *Scheduler {
 	log := logrus.New()

@@ -5,6 +5,7 @@
 package schedule
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -53,6 +54,8 @@ const (
 type Activity interface {
 	SinceIO() time.Duration
 	SinceChange() time.Duration
+	// SinceStripedIO leaves out the reads that a home disk has served alone.
+	SinceStripedIO() time.Duration
 }
 
 // Options configure a Scheduler.
@@ -62,6 +65,8 @@ type Options struct {
 	Ledger   Ledger
 	Log      logrus.FieldLogger
 	ReadOnly bool
+	// Spinning is how long after their last use the disks are taken to be awake; five minutes by default.
+	Spinning time.Duration
 }
 
 // Scheduler runs the jobs of one pool.
@@ -173,5 +178,11 @@ func (s *Scheduler) UntilQuiet(d time.Duration) time.Duration {
 
 // UsedWithin reports whether a program has used the disks in the last d, so that they are likely to be spinning.
 func (s *Scheduler) UsedWithin(d time.Duration) bool {
-	return min(s.opts.Activity.SinceIO(), s.opts.Activity.SinceChange()) < d
+	return min(s.opts.Activity.SinceStripedIO(), s.opts.Activity.SinceChange()) < d
+}
+
+// DisksAwake reports whether work that can wait may go ahead now, because it would wake no disk.
+func (s *Scheduler) DisksAwake() bool {
+	spinning := cmp.Or(s.opts.Spinning, 5*time.Minute)
+	return s.UsedWithin(spinning) || s.Room.wroteWithin(spinning) || len(s.Progress.Work()) > 0
 }

@@ -66,13 +66,13 @@ func (j *Job) scrubSome(ctx context.Context, from stripe.ID) (next stripe.ID, sc
 		if err := j.scrubStripe(ctx, j.parts.Store.NewScrubber(), s.ID, &report); err != nil {
 			return err
 		}
-		task.Advance(s.Stored())
+		task.Advance(s.Spanned())
 		next = s.ID + 1
 		if err := repair.RepairFlawed(ctx); err != nil {
 			return err
 		}
 		err := scheduler.GiveWay(ctx, began)
-		wake.Sleep(ctx, time.Duration(s.Stored())*time.Second/periodicRate-time.Since(began), nil)
+		wake.Sleep(ctx, time.Duration(s.Spanned())*time.Second/periodicRate-time.Since(began), nil)
 		return err
 	})
 	return next, report.Stripes, err

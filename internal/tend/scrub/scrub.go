@@ -108,7 +108,7 @@ func (j *Job) scrubStripes(ctx context.Context, task *schedule.Task, report *Rep
 		}
 		s := expected[0]
 		expected = expected[1:]
-		task.Advance(s.Stored())
+		task.Advance(s.Spanned())
 		return errors.Join(j.scrubStripe(ctx, scrubber, s.ID, report), ctx.Err())
 	}
 	err := j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
@@ -177,7 +177,7 @@ func (j *Job) tryStripe(scrubber *stripe.Scrubber, id stripe.ID, report *Report)
 	release()
 	found := len(store.Flaws(s.Record))
 	report.Stripes++
-	report.Bytes += s.Stored()
+	report.Bytes += s.Spanned()
 	report.Damaged += int64(found)
 	if known > 0 {
 		j.parts.Losses.Changed()
@@ -187,7 +187,7 @@ func (j *Job) tryStripe(scrubber *stripe.Scrubber, id stripe.ID, report *Report)
 		return err
 	case found == 0:
 		return j.parts.Scheduler.Room.Update(func(tx *meta.Tx) error {
-			tx.SetFlaws(id, nil)
+			tx.SetFlaws(s.Record, nil)
 			return nil
 		})
 	}

@@ -95,7 +95,7 @@ func (u *Urgent) begin(ctx context.Context, failing map[disks.ID]bool) error {
 	margins := map[int]bool{}
 	err := u.scrub.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
 		if dependsOn(s, failing) {
-			total += s.Stored()
+			total += s.Spanned()
 			margins[u.margin(s)] = true
 		}
 		return nil
@@ -140,7 +140,7 @@ func (u *Urgent) scrubSome(ctx context.Context) error {
 		if err := u.scrub.scrubStripe(ctx, parts.Store.NewScrubber(), s.ID, &round.report); err != nil {
 			return err
 		}
-		round.task.Advance(s.Stored())
+		round.task.Advance(s.Spanned())
 		round.next = s.ID + 1
 		return parts.Scheduler.GiveWay(ctx, began)
 	})

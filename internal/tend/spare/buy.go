@@ -127,14 +127,14 @@ func (b *Buyer) raise(ctx context.Context, drops uint64) (progress bool, err err
 			break
 		}
 		var done bool
-		done, err = b.raiseStripe(s, a == raise)
+		done, err = b.raiseStripe(ctx, s, a == raise)
 		progress = progress || done
 	}
 	return progress, err
 }
 
 // raiseStripe needs either room in the pool, or one disk that has plenty, as a new one does.
-func (b *Buyer) raiseStripe(s meta.Stripe, poolHasRoom bool) (done bool, err error) {
+func (b *Buyer) raiseStripe(ctx context.Context, s meta.Stripe, poolHasRoom bool) (done bool, err error) {
 	// A stripe that is being coded anew takes room twice, which must not be mistaken for a shortage.
 	b.job.mu.Lock()
 	defer b.job.mu.Unlock()
@@ -145,6 +145,8 @@ func (b *Buyer) raiseStripe(s meta.Stripe, poolHasRoom bool) (done bool, err err
 		return false, nil
 	} else if spares := parts.Store.Spares(s.Record, stripe.Surplus); len(spares) > 0 {
 		return addShard(parts, s, spares[0])
+	} else if s.IsSet() {
+		return parts.Sets.Raise(ctx, s.Code.Parity)
 	}
 	return recode(parts, s, s.Code.Parity+1, stripe.Claim{Depth: stripe.Surplus})
 }

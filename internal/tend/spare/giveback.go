@@ -15,6 +15,9 @@ import (
 // stepTime bounds one step, for the sake of a writer who waits for its room.
 const stepTime = 200 * time.Millisecond
 
+// tolerableWaste is by how many percent sets may take more room than stripes, while parity is being given back.
+const tolerableWaste = 7
+
 // giveBack takes one step towards room, if room is needed, and reports whether it has made any.
 func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 	if err := j.tally.survey(ctx); err != nil {
@@ -39,8 +42,16 @@ func (j *Job) giveBack(ctx context.Context) (progress bool, err error) {
 		return true, nil
 	}
 	j.parts.Members.Check()
-	if a == widen {
+	// Dropping parity is quicker, and goes first only if a writer is about to run out.
+	if o.space.Free > o.low()/4 {
+		progress, err = j.parts.Sets.FreeDeleted(ctx)
+	}
+	if a == widen && !progress && err == nil {
 		progress, err = j.widener.step(ctx, j, level)
+	}
+	// Films without partners have had spare room for their narrow sets. Parity is the better use of it.
+	if a == widen && !progress && err == nil {
+		progress, err = j.parts.Sets.Dissolve(ctx, tolerableWaste)
 	}
 	// A stripe may have nowhere to grow wider, or too much damage to lose a shard. That must not hold up the others.
 	highest, _ := o.highest()
@@ -141,7 +152,7 @@ func (j *Job) dropShards(stripes []meta.Stripe, wanted int64) (freed int64, err 
 			}
 			next := s.WithParity(s.Code.Parity - 1)
 			tx.MoveStripe(next)
-			tx.SetFlaws(s.ID, j.parts.Store.Flaws(next))
+			tx.SetFlaws(next, j.parts.Store.Flaws(next))
 			freed += s.ShardSize()
 			if j.health(s.Record).Margin() < s.Code.Parity {
 				tx.OnSuccess(j.parts.Losses.Changed) // the least margin may fall, though no level does

@@ -108,6 +108,11 @@ func (o *videoOrder) fromFirst(want func(meta.Stripe) bool) (found []meta.Stripe
 	}
 	for _, l := range extents {
 		s := l.DeltaIn
+		if s.IsHomeShard() {
+			if s, err = o.db.Stripe(s.Set.ID); err != nil {
+				return nil, err
+			}
+		}
 		known := slices.ContainsFunc(found, func(other meta.Stripe) bool { return other.ID == s.ID })
 		if !known && want(s) && !o.waitsForAnother(s, v) {
 			found = append(found, s)
@@ -126,7 +131,7 @@ func (o *videoOrder) waitsForAnother(s meta.Stripe, v video) bool {
 		return false
 	}
 	waits, _ := meta.Read(o.db, func(tx *meta.Tx) bool { // the search of all stripes finds it otherwise
-		for u := range tx.Users(s.ID) {
+		for _, u := range tx.GuardedUsers(s) {
 			if u.Ino != v.ino && tx.NeedInode(u.Ino).Size < v.size {
 				return true
 			}

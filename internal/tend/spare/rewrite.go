@@ -43,7 +43,7 @@ func rewrite(parts *Parts, s meta.Stripe, write func() (stripe.Record, error)) (
 			done = exists && now.Equal(s.Record)
 			if done {
 				tx.MoveStripe(next)
-				tx.SetFlaws(s.ID, parts.Store.Flaws(next))
+				tx.SetFlaws(next, parts.Store.Flaws(next))
 			}
 			return nil
 		})

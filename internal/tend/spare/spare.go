@@ -5,7 +5,7 @@
 // a valid 4+1. Giving back therefore takes a commit and some unlinks, and no read or write. It leaves the stripe
 // narrower than the disks allow; widening it frees the rest of its spare room, but means writing it again.
 //
-// The package changes stripe records and their shards, and no file.
+// The package changes stripe records and their shards, and no file. A parity set counts as a stripe.
 package spare
 
 import (
@@ -36,6 +36,18 @@ type Members interface {
 	Check()
 }
 
+// Sets changes the parity sets of gathered films, whose members must stay where they are. Each method takes one step, and
+// reports whether it did.
+type Sets struct {
+	// FreeDeleted frees the room of deleted films.
+	FreeDeleted func(context.Context) (bool, error)
+	// Widen makes sets full, and Raise gives one at a level one more parity.
+	Widen func(context.Context) (bool, error)
+	Raise func(ctx context.Context, level int) (bool, error)
+	// Dissolve turns one back into stripes, if sets take more room than those by so many percent.
+	Dissolve func(ctx context.Context, percent int64) (bool, error)
+}
+
 // Parts are what the job works with.
 type Parts struct {
 	DB        *meta.DB
@@ -44,11 +56,14 @@ type Parts struct {
 	Losses    *content.Losses
 	Scheduler *schedule.Scheduler
 	Members   Members
+	Sets      Sets
 	Log       logrus.FieldLogger
 	// Version changes whenever the metadata does.
 	Version func() uint64
 	// Unchecked counts the disks that may lack shards without anyone knowing.
 	Unchecked func() int
+	// Gathering reports whether room is short only because films are on their way home.
+	Gathering func() bool
 	// WakeBuyer asks for a step of the Buyer.
 	WakeBuyer func()
 	// TrashGain adds what each disk would gain without the trash, if its delta stripes were at a level.
@@ -105,7 +120,11 @@ func (j *Job) Step(ctx context.Context) (time.Duration, error) {
 	}
 	j.mu.Lock()
 	j.neighbour.Look(j.parts.Version(), j.parts.Store.Rooms(), j.parts.Scheduler.Room.Space().Shard)
+	neighbourFills := j.neighbour.Waits()
 	j.mu.Unlock()
+	if !neighbourFills && j.parts.Gathering() {
+		return Interval, nil
+	}
 	// A step is short, so that a writer who needs room does not wait behind it.
 	for {
 		if progress, err := j.giveBack(ctx); err != nil || !progress {

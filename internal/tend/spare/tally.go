@@ -91,17 +91,27 @@ func (t *tally) add(s meta.Stripe, sign int64) {
 	if !t.rules.MayHaveSpare(s) {
 		return
 	}
-	key := shape{s.Code.Data, s.Code.Parity, t.rules.Tolerance(s.Class)}
+	// A set is as narrow as the members that it still guards.
+	counts := func(i int) bool { return i >= len(s.Members) || s.Members[i].Guarded() }
+	data := 0
+	for i := range s.Code.Data {
+		if counts(i) {
+			data++
+		}
+	}
+	key := shape{data, s.Code.Parity, t.rules.Tolerance(s.Class)}
 	g := t.groups[key]
 	if g == nil {
 		g = &group{stored: map[disks.ID]int64{}, spareStored: map[disks.ID]int64{}}
 		t.groups[key] = g
 	}
 	g.length += sign * s.Length
-	size := sign * s.ShardSize()
 	for i, id := range s.Disks {
-		g.stored[id] += size
-		if i >= key.data+key.floor {
+		size := sign * s.SizeOf(i)
+		if counts(i) {
+			g.stored[id] += size
+		}
+		if i >= s.Code.Data+key.floor {
 			g.spareStored[id] += size
 		}
 	}

@@ -23,6 +23,13 @@ type widener struct {
 
 // step widens some stripes at a level or above. It leaves them alone while a disk is missing, since that may return.
 func (w *widener) step(ctx context.Context, j *Job, level int) (progress bool, err error) {
+	// Sets free room only after several steps.
+	for began, more := time.Now(), true; more && err == nil && time.Since(began) < stepTime; progress = progress || more {
+		more, err = j.parts.Sets.Widen(ctx)
+	}
+	if progress || err != nil {
+		return progress, err
+	}
 	o := j.outlook()
 	if j.diskMissing() || j.stateOf(o) == w.fruitless && level == w.fruitlessLevel {
 		return false, nil
@@ -65,7 +72,7 @@ func (j *Job) WidenOthers(ctx context.Context) (progress bool, err error) {
 
 // claimToWiden returns the claim under which a stripe comes out as wide as there is room for, if that is a gain.
 func claimToWiden(parts *Parts, s meta.Stripe, widest int, rooms diskRooms) (claim stripe.Claim, gains bool) {
-	if !s.Placed() || s.Code.Data >= widest || parts.Store.Health(s.Record).Margin() < 0 {
+	if !s.Placed() || s.IsSet() || s.Code.Data >= widest || parts.Store.Health(s.Record).Margin() < 0 {
 		return claim, false
 	}
 	for data := widest; data > s.Code.Data; data-- {

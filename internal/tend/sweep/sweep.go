@@ -115,7 +115,7 @@ func (s Sweeper) judge(tx *meta.Tx, disk disks.ID, dir string, entries []disks.E
 
 // lacks reports whether the stripe's recorded copy of a shard is gone or damaged.
 func (s Sweeper) lacks(in meta.Stripe, shard int) bool {
-	health := s.Store.Health(in.Record)
+	health := s.Store.Health(in.Alone())
 	return !health.Present().Has(shard) || health.Flawed().Has(shard)
 }
 
@@ -133,7 +133,7 @@ func (s Sweeper) adopt(disk disks.ID, shards []stripe.Shard) (adopted bool, err 
 			in.Disks = slices.Clone(in.Disks)
 			in.Disks[shard.Index] = disk
 			tx.MoveStripe(in.Record)
-			tx.SetFlaws(in.ID, s.Store.Flaws(in.Record))
+			tx.SetFlaws(in.Record, s.Store.Flaws(in.Record))
 			adopted = true
 		}
 		return nil

@@ -96,7 +96,7 @@ func (b *backend) Rename(from, to string) error {
 }
 
 func (b *backend) Remove(name string) error {
-	return b.withFile(Remove, name, 0, func(d *disk, _ *file) { delete(d.files, name) })
+	return b.withFile(Remove, name, 0, func(d *disk, _ *file) { d.remove(name) })
 }
 
 func (b *backend) Sync(name string) error {

@@ -1,5 +1,5 @@
 // Package fakedisk holds disks in memory for tests. They can fail any call, flip a bit, hang, fill up, grow
-// slow bad sectors, and lose what was not synced.
+// slow bad sectors, sleep, and lose what was not synced.
 package fakedisk
 
 import (
@@ -54,10 +54,15 @@ type disk struct {
 	capacity int64
 	files    map[string]*file
 	durable  map[string]*file // the names that a power cut is sure to keep
-	locked   bool
+	// removed lists those of them that have been removed since, oldest first, and removedBytes adds up their sizes.
+	removed      []removal
+	removedBytes int64
+	locked       bool
 
 	busyUntil time.Time // it answers nothing before
 	badReads  int
+	asleep    bool
+	spinUp    time.Duration
 
 	neighbour neighbour
 }
@@ -66,6 +71,28 @@ type file struct {
 	data   []byte // only appended to, so copies may share it
 	synced int
 	bad    []Sector
+}
+
+type removal struct {
+	name string
+	file *file
+}
+
+// remove lets a power cut bring the file back, until many more have been removed. Keeping all would take any amount of memory.
+func (d *disk) remove(name string) {
+	delete(d.files, name)
+	if f := d.durable[name]; f != nil {
+		d.removed = append(d.removed, removal{name, f})
+		d.removedBytes += int64(len(f.data))
+	}
+	for d.removedBytes > min(d.capacity, 8<<20) && len(d.removed) > 1 {
+		oldest := d.removed[0]
+		d.removed[0], d.removed = removal{}, d.removed[1:]
+		d.removedBytes -= int64(len(oldest.file.data))
+		if d.durable[oldest.name] == oldest.file && d.files[oldest.name] == nil {
+			delete(d.durable, oldest.name)
+		}
+	}
 }
 
 // New returns a rack with no disks.

@@ -58,10 +58,11 @@ func (b *backend) meetSector(name string, from, to int64) error {
 	return syscall.EIO
 }
 
-// awaitDrive waits while the disk works on a blocking sector.
+// awaitDrive waits while the disk spins up, or works on a blocking sector.
 func (b *backend) awaitDrive() {
 	for {
 		b.rack.mu.Lock()
+		b.disk.wake()
 		left := time.Until(b.disk.busyUntil)
 		b.rack.mu.Unlock()
 		if left <= 0 {

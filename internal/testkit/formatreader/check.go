@@ -15,6 +15,7 @@ var layouts = map[byte]struct {
 	'n': {0, "nnnnf" + strings.Repeat("nn", len(tiers))},
 	'l': {3, ""}, 'o': {1, ""}, 'u': {2, "nnn"}, 'k': {1, ""}, 'q': {1, "nnss"}, 'v': {1, "bbnnb"},
 	'a': {1, "nnnfb"}, 'b': {1, ""}, 'y': {0, "nnn"}, 'h': {1, ""}, 'p': {0, "nn"}, 'w': {1, "n"},
+	'm': {1, ""}, 'g': {0, "n"},
 	't': {2, "*"}, 'r': {1, "*"}, 'z': {0, "*"},
 }
 
@@ -32,6 +33,8 @@ func (p *Pool) Check() error {
 				r.skip("nnf")
 				r.skip(strings.Repeat("n", r.count()))
 			}
+		case k[0] == 'm' && r.more():
+			r.upTo(3)
 		case layout.fields == "*":
 			continue
 		}
@@ -40,8 +43,8 @@ func (p *Pool) Check() error {
 			return fmt.Errorf("key %q = %x: %w", k, p.values[k], err)
 		}
 	}
-	for _, k := range p.Keys('s') {
-		if _, err := p.stripeBytes(StripeID(keyNumber(k, 0))); err != nil {
+	for _, id := range p.StripeIDs() {
+		if _, err := p.stripeBytes(id); err != nil {
 			return err
 		}
 	}

@@ -28,6 +28,8 @@ type Stripe struct {
 	Length      int64
 	Data, Local int
 	Disks       []DiskID
+	// Sets belongs to a home shard, and Members to a parity set, whose Disks are 0 in their places.
+	Sets, Members []StripeID
 
 	salt uint64
 }
@@ -37,6 +39,14 @@ var (
 	codes = []string{1: "rs", "lrc", "star", "tip", "copies"}
 )
 
+// StripeIDs lists all stripes.
+func (p *Pool) StripeIDs() (ids []StripeID) {
+	for _, k := range p.Keys('s') {
+		ids = append(ids, StripeID(keyNumber(k, 0)))
+	}
+	return ids
+}
+
 // Stripe looks one up.
 func (p *Pool) Stripe(id StripeID) (Stripe, error) {
 	r := p.value(key('s', uint64(id)))
@@ -44,10 +54,17 @@ func (p *Pool) Stripe(id StripeID) (Stripe, error) {
 	r.skip("fnnf")
 	s.Length = r.size()
 	s.Disks = make([]DiskID, r.count())
-	s.salt = r.number()
-	s.Code, s.Data, s.Local = codes[r.upTo(5)], int(r.upTo(int64(len(s.Disks)))), int(r.upTo(int64(len(s.Disks))))
-	for i := range s.Disks {
-		s.Disks[i] = DiskID(r.number())
+	if len(s.Disks) == 0 {
+		p.readSet(&s, r)
+	} else {
+		s.salt = r.number()
+		s.Code, s.Data, s.Local = codes[r.upTo(5)], int(r.upTo(int64(len(s.Disks)))), int(r.upTo(int64(len(s.Disks))))
+		for i := range s.Disks {
+			s.Disks[i] = DiskID(r.number())
+		}
+	}
+	if r.more() && s.Members == nil {
+		p.readSets(&s, r)
 	}
 	if s.Code == "" || s.Data == 0 {
 		r.fail()
@@ -60,6 +77,9 @@ func (p *Pool) Stripe(id StripeID) (Stripe, error) {
 
 // String gives the tier, the code, and the data, local and other shards, such as "key lrc 4+2+2".
 func (s Stripe) String() string {
+	if s.Sets != nil {
+		return s.Tier + " at home"
+	}
 	shape := fmt.Sprintf("%s %s %d", s.Tier, s.Code, s.Data)
 	if s.Local > 0 {
 		shape += fmt.Sprintf("+%d", s.Local)
@@ -82,9 +102,16 @@ func (p *Pool) stripeBytes(id StripeID) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := p.checkSets(s); err != nil {
+		return nil, err
+	}
 	shards := make([][]byte, len(s.Disks))
 	for i := range shards {
-		if shards[i], err = p.shard(s, i); err != nil {
+		read := p.shard
+		if i < len(s.Members) {
+			read = p.memberBytes
+		}
+		if shards[i], err = read(s, i); err != nil {
 			return nil, fmt.Errorf("shard %d of stripe %d (%v): %w", i, id, s, err)
 		}
 	}

@@ -165,7 +165,7 @@ func wantTidy(r *Rig) {
 	var named, found int
 	r.Must(r.Pool.DB.View(func(tx *meta.Tx) error {
 		for _, s := range tx.Stripes(0, -1) {
-			named += len(s.Disks)
+			named += len(s.Disks) - len(s.Members)
 		}
 		return nil
 	}))

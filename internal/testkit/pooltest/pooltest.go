@@ -63,7 +63,10 @@ func New(t testing.TB, disks int, capacity int64) *Rig {
 		r.Options.Paths = append(r.Options.Paths, fmt.Sprintf("/d%d", i+1))
 		r.Rack.Insert(r.Options.Paths[i], capacity)
 	}
-	t.Cleanup(r.Abandon)
+	t.Cleanup(func() {
+		r.Abandon()
+		*r = Rig{} // package testing keeps this function, and with it the disks, until all parallel tests have ended
+	})
 	return r
 }
 

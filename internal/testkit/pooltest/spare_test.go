@@ -143,8 +143,10 @@ func (l *library) alerts() (n int) {
 func (l *library) wantNoStrays() {
 	l.T.Helper()
 	var named, found int
-	l.Must(l.Pool.DB.EachStripe(context.Background(), 0, func(s meta.Stripe) error {
-		named += len(s.Disks)
+	l.Must(l.Pool.DB.View(func(tx *meta.Tx) error {
+		for _, s := range tx.Stripes(0, -1) {
+			named += len(s.Disks) - len(s.Members)
+		}
 		return nil
 	}))
 	for _, path := range l.Options.Paths {

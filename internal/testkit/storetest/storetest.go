@@ -260,6 +260,9 @@ type Idle struct{}
 // SinceIO is part of schedule.Activity.
 func (Idle) SinceIO() time.Duration { return time.Hour }
 
+// SinceStripedIO is part of schedule.Activity.
+func (Idle) SinceStripedIO() time.Duration { return time.Hour }
+
 // SinceChange is part of schedule.Activity.
 func (Idle) SinceChange() time.Duration { return time.Hour }
 

@@ -20,6 +20,7 @@ func (s *Splitter) Conclude(tx *meta.Tx, n *meta.Inode) {
 	if outcome != nil && s.record(tx, n, f, outcome) && outcome.End == n.Size {
 		s.parts.Rules.ApplyPin(tx, n, s.parts.Room.HotRoom)
 		tx.Dequeue(n.Ino)
+		s.parts.Rules.QueueIfAway(tx, n)
 	}
 }
 

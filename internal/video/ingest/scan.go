@@ -51,7 +51,8 @@ func (s *Splitter) startScan(f *Stream) bool {
 	if !s.streams.has(f) || f.split > 0 && len(from) == 0 || s.memory+leastMemory > s.parts.Memory {
 		return false
 	}
-	f.keyLimit = s.parts.Room.SpaceFor(f.key).Stripe
+	keySpace := s.parts.Room.SpaceFor(f.key)
+	f.keyLimit, f.windowLimit = keySpace.Stripe, s.parts.Rules.WindowLimit(keySpace)
 	f.deltaLimit = s.parts.Room.SpaceFor(f.delta).Stripe
 	f.scan = classify.Follow(s.parts.Open(f.ino), from)
 	f.reopened = f.split > 0

@@ -31,6 +31,7 @@ type Stream struct {
 	memory     int64
 	// keyLimit and deltaLimit are the lengths of full stripes.
 	keyLimit, deltaLimit int64
+	windowLimit          int64
 	// reopened says that the scan went on from a bookmark. Such a file may be closed after every few bytes.
 	reopened bool
 }
@@ -46,7 +47,7 @@ type progress struct {
 	newest stripe.ID
 }
 
-func (f *Stream) window() int64 { return min(split.MaxWindow, f.keyLimit/2, f.deltaLimit/2) }
+func (f *Stream) window() int64 { return min(split.MaxWindow, f.windowLimit, f.deltaLimit/2) }
 
 func (f *Stream) stripeLimit(class meta.Class) int64 {
 	if class == f.key {
