@@ -105,6 +105,12 @@ func (w *workload) sync(do func() error) bool {
 
 func (w *workload) fsync() { w.T.Helper(); w.sync(w.Pool.Commit) }
 
+// isRepaired is false if repair has lacked room, which status reports and settle does not.
+func (w *workload) isRepaired() bool {
+	counts, err := w.Jobs.Census.Counts()
+	return err == nil && counts.Degraded == 0
+}
+
 func (w *workload) settle() bool {
 	w.T.Helper()
 	return w.sync(func() error { return w.Jobs.Settle(context.Background()) })
@@ -196,7 +202,7 @@ func (w *workload) run() {
 	w.setSpare(parity - 1)
 	w.Rack.Insert(replaced, 8<<20)
 	w.write("small1", 20_000, Noise(5, 100))
-	if w.settle() { // repairs
+	if w.settle() && w.isRepaired() {
 		w.setSpare(parity)
 	}
 	w.remove("big")
