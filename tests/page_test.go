@@ -180,21 +180,24 @@ func TestPageInChromium(t *testing.T) {
 	b.await(`!offline.hidden`)
 }
 
-func TestPageShowsDrivesSpareParityAndTheTrash(t *testing.T) {
+func TestPageShowsDrivesFilmsSpareParityAndTheTrash(t *testing.T) {
 	r := newSmartRig(t, 6)
-	r.answer(1, false, 24)
 	r.mountAsking("--http", "0")
 	film := clips.Read(t, clips.Make(t, longFilm))
 	for i := range 6 {
-		r.write(fmt.Sprint(i, ".mkv"), film)
+		r.write(fmt.Sprint(i, "/film.mkv"), film)
 	}
 	r.settle()
+	r.answer(1, false, 24)
 	r.awaitDrive(1, smart.Failing)
 
 	b := newBrowser(t)
 	must(t, chromedp.Do(b.ctx, chromedp.Navigate(r.status().Page)))
 	b.await(`trash.innerText.includes("empty") && trash.innerText.includes("7 days")`)
-	must(t, os.Remove(r.path("0.mkv")))
+	const films = `[...document.querySelectorAll(".films")].reduce((sum, line) => sum + Number(line.innerText.split(" ")[2]), 0)`
+	b.await(films + " == 6")
+	must(t, os.Remove(r.path("0/film.mkv")))
+	b.await(films + " == 5")
 	b.await(`trash.innerText.includes("1 file") && spare.innerText.includes("spare parity and the trash")`)
 	b.await(`protection.innerText.includes("exact through 3")`)
 	b.await(`document.querySelector(".drive-failing").parentNode.innerText.includes("EXAMPLE <HD80>, serial SN-1")`)

@@ -24,8 +24,8 @@ type Tally struct {
 }
 
 type tallyState struct {
-	sets   uint64
-	inodes int64
+	sets            uint64
+	inodes, trashed int64
 }
 
 // NewTally returns the job.
@@ -50,8 +50,11 @@ func (t *Tally) Step(ctx context.Context) (time.Duration, error) {
 // Settle is part of schedule.Job.
 func (t *Tally) Settle(ctx context.Context) error {
 	const batch = 256
-	counters, err := meta.Read(t.db, (*meta.Tx).Counters)
-	now := tallyState{t.db.SetChanges(), counters.Inodes}
+	now := tallyState{sets: t.db.SetChanges()}
+	err := t.db.View(func(tx *meta.Tx) error {
+		now.inodes, now.trashed = tx.Counters().Inodes, tx.Trash().Totals().Held
+		return nil
+	})
 	if err != nil || now == t.counted || t.db.Format() < meta.Format2 {
 		return err
 	}
