@@ -73,16 +73,7 @@ func (w diskWorkload) upkeep(a *apprfs, filesystem string) {
 	}
 	if w.has("rebuild") {
 		w.blankFirstDisk(a, filesystem)
-		mounting := w.Seconds(a.Start)
-		var early int64
-		rebuilding := w.Seconds(func() error {
-			early = w.Stored(a.Disks[0])
-			return a.settle()
-		})
-		stored := w.Stored(a.Disks[0])
-		w.Record(rebuild, rate(stored, mounting+rebuilding))
-		w.Record(rebuildRun, rate(stored-early, rebuilding))
-		w.wantHealthy(a)
+		w.timeRebuild(a)
 	}
 	if w.has("busy") {
 		w.cold()
@@ -93,6 +84,20 @@ func (w diskWorkload) upkeep(a *apprfs, filesystem string) {
 		w.Do(a.settle)
 		w.wantHealthy(a)
 	}
+}
+
+// timeRebuild mounts a pool whose first disk is blank.
+func (w diskWorkload) timeRebuild(a *apprfs) {
+	mounting := w.Seconds(a.Start)
+	var early int64
+	rebuilding := w.Seconds(func() error {
+		early = w.Stored(a.Disks[0])
+		return a.settle()
+	})
+	stored := w.Stored(a.Disks[0])
+	w.Record(rebuild, rate(stored, mounting+rebuilding))
+	w.Record(rebuildRun, rate(stored-early, rebuilding))
+	w.wantHealthy(a)
 }
 
 // blankFirstDisk stops the pool and gives that disk a new filesystem, which the next mount rebuilds.

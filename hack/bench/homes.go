@@ -125,9 +125,7 @@ func (h *homeDisks) apprfs(t *rig.Trial, build rig.Build, flags []string) {
 	t.Do(a.Stop, a.Start)
 
 	w.blankFirstDisk(a, "xfs")
-	seconds := t.Seconds(a.Start, a.settle)
-	t.Record(rebuild, rate(t.Stored(a.Disks[0]), seconds))
-	w.wantHealthy(a)
+	w.timeRebuild(a)
 }
 
 // homeOf returns the index of a film's home, or 0 if it has none.

@@ -28,6 +28,8 @@ type Stream struct {
 	run   int64 // how long it has been reading in order
 	ahead int64 // how far the disks have been asked
 	size  int64 // of the file, when they were last asked
+	// atHome says that they were then asked for home shards.
+	atHome bool
 }
 
 // ReadAhead notes a read that is about to be made, and if the stream is sequential, starts those that will follow.
@@ -46,11 +48,15 @@ func (r *Reader) ReadAhead(s *Stream, ino meta.Ino, off int64, size int) (scatte
 	if s.run < minRun {
 		return scattered
 	}
-	window, batch := plan(s.run, r.store.Reach(r.streams.note(s)))
+	reach := r.store.Reach(r.streams.note(s))
+	window, batch := plan(s.run, reach)
+	if s.atHome {
+		window, batch = planAtHome(s.run, reach)
+	}
 	from, to := max(s.ahead, off), s.next+window
 	if to-from >= minStep {
 		s.ahead = to
-		s.size = r.prefetch(ino, from, to, batch)
+		s.size, s.atHome = r.prefetch(ino, from, to, batch)
 	}
 	if s.next >= s.size {
 		r.streams.remove(s)
@@ -70,6 +76,17 @@ func plan(run, reach int64) (window, batch int64) {
 		batch /= 2
 	}
 	return max(all-batch, all/2), batch
+}
+
+// planAtHome is plan for a film on one disk. That disk seeks between key and delta bytes for each batch of either, so
+// long batches are worth more than a long window.
+func planAtHome(run, reach int64) (window, batch int64) {
+	all := min(2*run, reach)
+	batch = 4 * stripe.FullShard
+	for batch > stripe.FullShard/4 && 4*batch > all {
+		batch /= 2
+	}
+	return max(all-2*batch, all/2), batch
 }
 
 // streams are the sequential readers, which share the cache.
@@ -97,8 +114,8 @@ func (ss *streams) remove(s *Stream) {
 	delete(ss.seen, s)
 }
 
-// prefetch starts reading [from, to) of a file, and returns its size.
-func (r *Reader) prefetch(ino meta.Ino, from, to, batch int64) (size int64) {
+// prefetch starts reading [from, to) of a file, and returns its size and whether that part is at home.
+func (r *Reader) prefetch(ino meta.Ino, from, to, batch int64) (size int64, atHome bool) {
 	// Reading whole runs around many small extents would fetch mostly dead bytes.
 	const minExtent = 256 << 10
 	var stored []meta.Located
@@ -116,14 +133,15 @@ func (r *Reader) prefetch(ino meta.Ino, from, to, batch int64) (size int64) {
 		return nil
 	})
 	for _, l := range stored {
-		// What follows a short extent, or the end of the file, is likely another file's.
-		if l.Len < batch/2 || l.End() == size && size-to < batch {
+		// What follows a short extent, or the end of the file, is likely another file's, except in a home shard.
+		atHome = l.DataIn.IsHomeShard()
+		if !atHome && (l.Len < batch/2 || l.End() == size && size-to < batch) {
 			r.prefetchExtent(l.Clip(from, to), 0)
 		} else {
 			r.prefetchExtent(l.Clip(from, to), batch)
 		}
 	}
-	return size
+	return size, atHome
 }
 
 // Prefetch starts reading an extent whose stripes are placed.

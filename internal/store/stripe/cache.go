@@ -33,7 +33,7 @@ type cache struct {
 	quickness    quickness
 	// streams is how many programs last read in order.
 	streams atomic.Int64
-	// decoded is how many shards were last read for each byte of a home shard whose disk is missing.
+	// decoded is the most shards that have been read for each byte of a home shard whose disk is missing.
 	decoded atomic.Int64
 	// failedSlowly is told of such a run before its readers are, since they have mostly stopped waiting for it.
 	failedSlowly func(*run)

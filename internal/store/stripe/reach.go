@@ -41,7 +41,7 @@ func (s *Store) Reach(streams int64) int64 {
 	for _, d := range s.roster.Load().Slots {
 		if !d.Readable() {
 			// Decoding needs the whole of each stripe within reach, and of a set all its members.
-			all = min(all, capacity/max(4, s.cache.decoded.Load()*3/2))
+			all = min(all, capacity/max(4, s.cache.decoded.Load()*2))
 		} else if d.Remote() {
 			all = min(all, capacity/2) // its runs reach far past what is asked for
 			quick = false

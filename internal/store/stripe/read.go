@@ -240,10 +240,7 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 		off += int64(len(part))
 		r.adopt(shard, block)
 		have, failed := r.fetch(block, until, coder.Set(0).With(shard))
-		// In a stripe that lacks a shard, the others are needed again to decode it.
-		if have.Has(shard) && (r.there.Len() == len(r.disks) || shard == r.home) {
-			s.cache.noteServed(r.runs[shard], len(part))
-		}
+		r.noteServed(shard, have, len(part))
 		switch {
 		case failed != nil:
 		case !have.Has(shard):
@@ -263,6 +260,24 @@ func (s *Store) Borrow(loan *Loan, rec Record, p []byte, off int64) (err error) 
 		}
 	}
 	return err
+}
+
+// noteServed tells the cache which bytes this reader is done with.
+func (r *reader) noteServed(shard int, have coder.Set, bytes int) {
+	cache := r.store.cache
+	switch {
+	case have.Has(shard):
+		// In a stripe that lacks a shard, the others are needed again to decode it.
+		if r.there.Len() == len(r.disks) || shard == r.home {
+			cache.noteServed(r.runs[shard], bytes)
+		}
+	case r.home >= 0: // the other members are other films
+		for i, source := range r.runs {
+			if source != nil && r.row[i] != nil {
+				cache.noteServed(source, bytes)
+			}
+		}
+	}
 }
 
 // decode fills part with the bytes from within a block of a shard that the row lacks.
@@ -289,7 +304,7 @@ func (s *Store) PrefetchBatches(rec Record, off, n, batch int64) {
 	end := r.start() + min(off+n, rec.Length)
 	off += r.start()
 	if r.home >= 0 && !r.there.Has(r.home) {
-		s.cache.decoded.Store(int64(r.rec.Code.Data))
+		s.cache.decoded.Store(max(s.cache.decoded.Load(), int64(r.rec.Code.Data)))
 	}
 	for off < end {
 		shard, block, _ := r.geo.locate(off)
