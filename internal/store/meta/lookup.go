@@ -146,6 +146,17 @@ func (db *DB) NewStripeID() stripe.ID { return stripe.ID(db.nextStripe.Add(1) - 
 // EachStripe passes on the placed stripes and the sets from an ID on, but none that is made meanwhile. Home shards come
 // only as members of their sets. It holds no lock while fn runs.
 func (db *DB) EachStripe(ctx context.Context, from stripe.ID, fn func(Stripe) error) error {
+	return db.EachRecord(ctx, from, func(s Stripe) error {
+		if s.IsHomeShard() {
+			return nil
+		}
+		return fn(s)
+	})
+}
+
+// EachRecord is EachStripe with the home shards by themselves too. Only so is none missed: one may move meanwhile from a
+// set that is yet to come to a new one.
+func (db *DB) EachRecord(ctx context.Context, from stripe.ID, fn func(Stripe) error) error {
 	const batch = 256
 	end := stripe.ID(db.nextStripe.Load())
 	for from < end {
@@ -158,7 +169,7 @@ func (db *DB) EachStripe(ctx context.Context, from stripe.ID, fn func(Stripe) er
 				return err
 			}
 			from = s.ID + 1
-			if !s.Placed() || s.IsHomeShard() || s.ID >= end {
+			if !s.Placed() || s.ID >= end {
 				continue
 			}
 			if err := fn(s); err != nil {

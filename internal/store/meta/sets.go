@@ -156,7 +156,8 @@ func (tx *Tx) moveSet(set *Stripe, rec stripe.Record) {
 	}
 	set.parity = slices.Clone(rec.Disks[len(rec.Members):])
 	for i, m := range rec.Members {
-		if member, _ := tx.storedStripe(m.ID); member.Disks[0] != rec.Disks[i] {
+		// A member moves only with its newest set. What rec says of the others may be out of date.
+		if member, _ := tx.storedStripe(m.ID); m.Newest && member.Disks[0] != rec.Disks[i] {
 			tx.changing(m.ID).Disks = []disks.ID{rec.Disks[i]}
 		}
 	}

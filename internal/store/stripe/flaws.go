@@ -187,14 +187,22 @@ func (h Health) start() int64 { return int64(max(0, h.home)) * h.geo.shardLen }
 
 // Margin returns how many more disks may surely fail, or -1 if some bytes are lost already.
 func (h Health) Margin() int {
+	if h.rec.IsSet() {
+		return h.setMargin(h.worstRow())
+	}
+	return h.worstRow()
+}
+
+// Spoilt reports whether all the disks are there, and some row is past its parity all the same. No rebuild mends that.
+func (h Health) Spoilt() bool { return h.there.Len() == len(h.disks) && h.worstRow() < 0 }
+
+// worstRow returns the least margin that the code gives any row.
+func (h Health) worstRow() int {
 	margin := h.geo.code.Margin(h.usable(headerBlock))
 	for _, f := range h.flaws {
 		for _, block := range f.Blocks {
 			margin = min(margin, h.geo.code.Margin(h.usable(block)))
 		}
-	}
-	if h.rec.IsSet() {
-		return h.setMargin(margin)
 	}
 	return margin
 }

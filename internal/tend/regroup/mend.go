@@ -22,8 +22,8 @@ type Departure struct {
 }
 
 // Mend does for sets what rebuilding their shards cannot. A member on a disk that is leaving becomes a stripe, until its
-// film is gathered again, and the others get sets that fit the remaining disks and the pool's parity. It returns how many
-// sets it had to leave as they are.
+// film is gathered again, and the others get sets that fit the remaining disks and the pool's parity. So do the sound members
+// of a set that bad blocks have put past its parity. It returns how many sets it had to leave as they are.
 func (p Parts) Mend(ctx context.Context, d Departure) (left int, err error) {
 	// Sets that are below their floor go first. They may take spare parity's room, and if need be keep none themselves.
 	for _, m := range []mending{{urgent: true}, {urgent: true, atFloor: true}, {}} {
@@ -145,14 +145,15 @@ func (m *mending) isDue(s meta.Stripe) bool {
 	doubled := len(slices.Compact(slices.Sorted(slices.Values(s.Disks)))) < len(s.Disks)
 	leaves := slices.ContainsFunc(s.Disks, func(id disks.ID) bool { return m.Leaving[id] })
 	misfit := s.Code.Parity != m.ParityDue(s.Class, s.Code.Parity) || !m.Rules.AllowsHomes()
-	if !doubled && !leaves && !misfit {
+	health := m.Store.Health(s.Record)
+	if !doubled && !leaves && !misfit && !health.Spoilt() {
 		return false
 	}
 	movable := false
 	for i := range s.Members {
 		movable = movable || m.mustSpread(s, i) || m.canJoin(s, i)
 	}
-	pressing := m.isDraining(s) || m.Store.Health(s.Record).Margin() < m.Rules.Tolerance(s.Class)
+	pressing := m.isDraining(s) || health.Margin() < m.Rules.Tolerance(s.Class)
 	return movable && (pressing || misfit) == m.urgent
 }
 

@@ -34,15 +34,26 @@ const (
 // Tightener is the job that frees room by making sets full: it drops their deleted members, and merges narrow ones.
 type Tightener struct {
 	parts Parts
-	queue queue
+	// Steps that may have the very last room are planned apart. That others have failed for lack of it says nothing of them.
+	modest, pressing writer
 	// clean is one more than DB.DeadMembers was when no set was last found to name one, or 0.
 	clean atomic.Uint64
 	// last is when Step last finished its work. The lane's turn guards it.
 	last time.Time
 }
 
+// writer is a queue, and the way in which its steps are carried out.
+type writer struct {
+	queue
+	write func(Step) error
+}
+
 // NewTightener returns the job.
-func NewTightener(parts Parts) *Tightener { return &Tightener{parts: parts, last: time.Now()} }
+func NewTightener(parts Parts) *Tightener {
+	t := &Tightener{parts: parts, last: time.Now()}
+	t.modest.write, t.pressing.write = parts.Write, t.writeToFree
+	return t
+}
 
 // Step is part of schedule.Job. It works for a few seconds, and then lets the lane's other jobs have a turn.
 func (t *Tightener) Step(ctx context.Context) (time.Duration, error) {
@@ -54,7 +65,7 @@ func (t *Tightener) Step(ctx context.Context) (time.Duration, error) {
 		stepped := time.Now()
 		if !scheduler.DisksAwake() {
 			return schedule.Never, nil
-		} else if progress, err := t.advance(ctx, tidy, t.parts.Write); err != nil || !progress {
+		} else if progress, err := t.advance(ctx, tidy, &t.modest); err != nil || !progress {
 			t.last = time.Now()
 			return schedule.Never, err
 		} else if err := scheduler.GiveWay(ctx, stepped); err != nil {
@@ -67,7 +78,7 @@ func (t *Tightener) Step(ctx context.Context) (time.Duration, error) {
 // Settle is part of schedule.Job.
 func (t *Tightener) Settle(ctx context.Context) error {
 	for {
-		if progress, err := t.advance(ctx, tidy, t.writeToFree); err != nil || !progress {
+		if progress, err := t.advance(ctx, tidy, &t.pressing); err != nil || !progress {
 			return err
 		}
 	}
@@ -88,7 +99,7 @@ func (t *Tightener) Erase(ctx context.Context) error {
 
 // Widen takes one step for package spare, whatever it costs to write, and reports whether it did.
 func (t *Tightener) Widen(ctx context.Context) (progress bool, err error) {
-	return t.advance(ctx, needRoom, t.parts.Write)
+	return t.advance(ctx, needRoom, &t.modest)
 }
 
 // FreeDeleted takes one step if some set names a deleted member, and reports whether it did. Otherwise it is quick.
@@ -96,14 +107,14 @@ func (t *Tightener) FreeDeleted(ctx context.Context) (progress bool, err error) 
 	if t.clean.Load() == t.parts.DB.DeadMembers()+1 {
 		return false, nil
 	}
-	return t.advance(ctx, freeDeleted, t.parts.Write)
+	return t.advance(ctx, freeDeleted, &t.modest)
 }
 
 // MakeRoom is for a writer who has run out. It stops once there is some, and reports whether it did anything.
 func (t *Tightener) MakeRoom(ctx context.Context) (progress bool, err error) {
 	room := t.parts.Scheduler.Room
 	for before := room.Space(); ; progress = true {
-		if more, err := t.advance(ctx, needRoom, t.writeToFree); err != nil || !more {
+		if more, err := t.advance(ctx, needRoom, &t.pressing); err != nil || !more {
 			return progress, err
 		} else if err := room.Reclaim(); err != nil || room.Space().Free >= before.Free+before.Stripe {
 			return true, err
@@ -121,7 +132,7 @@ func (t *Tightener) writeToFree(step Step) error {
 	return t.parts.Scheduler.Room.WriteToFree(func() error { return t.parts.write(step) })
 }
 
-func (t *Tightener) advance(ctx context.Context, g goal, write func(Step) error) (progress bool, err error) {
+func (t *Tightener) advance(ctx context.Context, g goal, w *writer) (progress bool, err error) {
 	plan := func(ctx context.Context) ([]Step, error) { return t.plan(ctx, g) }
 	if t.parts.DiskMissing() {
 		// The disk may return, and sets that were made without it would have to be widened again.
@@ -130,10 +141,10 @@ func (t *Tightener) advance(ctx context.Context, g goal, write func(Step) error)
 		}
 		g, plan = needRoomWithoutDisk, t.planWithoutMerging
 	}
-	return t.queue.advance(ctx, t.parts, g, plan, func(step Step) error {
-		err := write(step)
+	return w.advance(ctx, t.parts, g, plan, func(step Step) error {
+		err := w.write(step)
 		if Passable(err) && step.Base.Need == packing.Holed && len(step.Members) > step.Own {
-			return write(step.ownOnly())
+			return w.write(step.ownOnly())
 		}
 		return err
 	})

@@ -70,6 +70,9 @@ func (j *Job) mendSets(ctx context.Context, state diskState) (left int, err erro
 	sets := regroup.Parts{Parts: j.parts.Parts, Members: j.parts.Members}
 	changes := j.parts.DB.SetChanges()
 	left, err = sets.Mend(ctx, regroup.Departure{Leaving: state.overdue, Draining: state.draining, Check: check})
+	if err == nil {
+		j.spoiltSets.Store(false)
+	}
 	if j.parts.DB.SetChanges() != changes {
 		j.parts.Losses.Changed()
 		err = errors.Join(err, j.parts.Scheduler.Room.Reclaim())

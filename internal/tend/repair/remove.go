@@ -85,7 +85,7 @@ func (j *Job) releaseDrained(ctx context.Context, state diskState) error {
 	if len(empty) == 0 {
 		return nil
 	}
-	err := j.parts.DB.EachStripe(ctx, 0, func(s meta.Stripe) error {
+	err := j.parts.DB.EachRecord(ctx, 0, func(s meta.Stripe) error {
 		empty = slices.DeleteFunc(empty, func(id disks.ID) bool { return slices.Contains(s.Disks, id) })
 		return nil
 	})

@@ -70,6 +70,8 @@ type Parts struct {
 type Job struct {
 	parts Parts
 	locks stripeLocks
+	// spoiltSets says that a set has been found past its parity since the sets were last mended.
+	spoiltSets atomic.Bool
 
 	// The lane's turn guards these.
 	// repairedFor is the summary of the disks at the last pass over all stripes.
@@ -169,6 +171,10 @@ func (j *Job) runOnce(ctx context.Context, state diskState) error {
 			return err
 		}
 		j.repairedFor = state.summary
+	} else if j.spoiltSets.Load() {
+		if _, err := j.mendSets(ctx, state); err != nil {
+			return err
+		}
 	}
 	if !j.parts.Unswept.Swap(false) {
 		return nil

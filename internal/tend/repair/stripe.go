@@ -64,6 +64,9 @@ func (j *Job) tryRepair(id stripe.ID, state diskState, recheck bool) (repaired i
 		err = errors.Join(err, failure)
 	}
 	left := store.Flaws(next)
+	if next.IsSet() && store.Health(next).Spoilt() {
+		j.spoiltSets.Store(true)
+	}
 	if next.Equal(s.Record) && len(flaws) == 0 && len(left) == 0 {
 		return 0, err
 	}
