@@ -72,8 +72,9 @@ func x264Options(l *look, key *frame) string {
 	return options + map[int]string{baseline: " -profile:v baseline", main: " -profile:v main"}[needs.Profile]
 }
 
+// x265Options holds as few pictures as it can, since at 4K they are most of the memory that restoring takes.
 func x265Options(*look, *frame) string {
-	return "-preset ultrafast -tune psnr -forced-idr 1 -x265-params qp=17:open-gop=0:repeat-headers=1:info=0:log-level=error:pools=" + threads
+	return "-preset ultrafast -tune psnr -forced-idr 1 -x265-params qp=17:open-gop=0:scenecut=0:rc-lookahead=0:frame-threads=1:repeat-headers=1:info=0:log-level=error:pools=" + threads
 }
 
 const mpegQuality = "-qmin 1 -q:v 1 -strict unofficial -sc_threshold 1000000000"
