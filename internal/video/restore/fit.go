@@ -17,6 +17,9 @@ type fit struct{ own, least, aim, most int }
 
 func (f fit) less(n int) fit { return fit{f.own - n, f.least - n, f.aim - n, f.most - n} }
 
+// tight asks for nearly all that may be taken.
+func (f fit) tight() fit { return fit{f.own, f.most * 19 / 20, f.most, f.most} }
+
 // purse shares out what a sketch may still take among the segments to come.
 type purse struct {
 	rate  float64 // for each byte of video

@@ -289,8 +289,12 @@ func (s *sketcher) cut(ctx context.Context, pictures []picture, last bool) error
 	}
 	seg.restart = next.time
 	const lengths = 6 // what the two lengths in a segment can grow by
+	size := s.purse.fit(bytes, last)
+	if last && !next.large() { // it is quick to encode again, and no later segment could use what it leaves
+		size = size.tight()
+	}
 	var err error
-	seg.video, err = s.encodeWithin(ctx, pictures, s.purse.fit(bytes, last).less(len(seg.marshal())+lengths))
+	seg.video, err = s.encodeWithin(ctx, pictures, size.less(len(seg.marshal())+lengths))
 	if seg.video == nil {
 		return err
 	}
