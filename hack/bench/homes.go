@@ -106,6 +106,10 @@ func (h *homeDisks) apprfs(t *rig.Trial, build rig.Build, flags []string) {
 	t.Record("Stored, per byte", float64(stored)/float64(total))
 	t.Record("Peak resident memory, MiB", a.Usage(t).Peak)
 
+	t.Do(rig.Command(build.Path, "trash", "empty", a.Mount))                              // which makes a checkpoint
+	checkpoints, _ := filepath.Glob(filepath.Join(a.Disks[0], "journal", "*.checkpoint")) // the pattern is valid
+	t.Record("Metadata, bytes per GiB", float64(t.Stored(checkpoints...))/float64(total)*(1<<30))
+
 	written = d.during(t, func() { t.Do(func() error { return os.Remove(film(0)) }, a.settle) }).Written
 	t.Record("Deleting a film: written, per byte", float64(written)/float64(h.videoSize))
 	t.Record("Deleting a film: freed, per byte", float64(stored-t.Stored(a.Disks...))/float64(h.videoSize))
