@@ -76,7 +76,7 @@ func TestPolicyCommandAndAttribute(t *testing.T) {
 		t.Fatalf("raising protection says %q", out)
 	}
 	for text, choices := range map[string]string{
-		"precious": "auto, exact, hot, cold, parity=N, delta-parity=N", "parity=6": "from 0 to 5", "delta-parity=4": "from 0 to 3", " ": "auto, exact",
+		"precious": "auto, exact, hot, cold, home, striped, parity=N, delta-parity=N", "parity=6": "from 0 to 5", "delta-parity=4": "from 0 to 3", " ": "auto, exact",
 	} {
 		if out := try(t, binary, "policy", "set", file, text); out.status != 2 || !strings.Contains(out.stderr, choices) {
 			t.Errorf("%q: %+v", text, out)

@@ -15,6 +15,7 @@ import (
 	"github.com/apprfs/apprfs/internal/admin/control"
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/content"
+	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/stripe"
 	"github.com/apprfs/apprfs/internal/tend/schedule"
@@ -24,12 +25,16 @@ import (
 
 // swapIn puts an empty disk in the place of one, and has the pool take it on.
 func (w *ward) swapIn(path string) {
+	old := w.Pool.Members.Active()
 	w.Rack.Insert(path, wardDisk)
 	w.Pool.Store.Trim()
 	w.until("the new disk is taken on", func() bool {
 		w.Pool.Members.Check()
 		w.Pool.Members.Recover(false)
-		return w.disk(path).State == control.Rebuilding
+		// Its state will not do: a repair that is under way may have rebuilt it already.
+		return !slices.EqualFunc(old, w.Pool.Members.Active(), func(before, now members.Status) bool {
+			return now.Path != path || now.Disk == before.Disk || !now.Disk.Writable()
+		})
 	})
 }
 
