@@ -24,9 +24,19 @@ type journalSpace struct {
 	batchLimit atomic.Int64
 
 	mu        sync.Mutex
-	loan      int64
-	borrowers int
+	loans     [loanKinds]int64
+	borrowers [loanKinds]int
 }
+
+// loanKind is a part of the loan. Whoever borrows one gets those before it too.
+type loanKind uint8
+
+// A waiting batch gets only the first, since it gives nothing back.
+const (
+	forStripes loanKind = iota
+	forSets
+	loanKinds
+)
 
 func (j *journalSpace) init(parts CommitterParts) {
 	j.db, j.store, j.ledger = parts.DB, parts.Store, parts.Ledger
@@ -92,36 +102,42 @@ func loanForSets(c meta.Counters, longestMember int64) int64 {
 // restoreBallast writes again what has been used of it, and reports whether all is there.
 func (j *journalSpace) restoreBallast() (complete bool) {
 	space, disks := j.ledger.LastSpace(), j.store.Writable()
-	wanted, err := meta.Read(j.db, func(tx *meta.Tx) int64 {
-		return max(loanSize(tx.Counters(), space, disks), loanForSets(tx.Counters(), tx.LongestMember()))
+	wanted, err := meta.Read(j.db, func(tx *meta.Tx) [loanKinds]int64 {
+		return [...]int64{forStripes: loanSize(tx.Counters(), space, disks), forSets: loanForSets(tx.Counters(), tx.LongestMember())}
 	})
 	if err != nil {
 		return true // a checkpoint would fail too
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if wanted > j.loan || wanted < j.loan/4 {
-		j.loan = wanted
+	var held int64
+	for kind, size := range wanted {
+		if size > j.loans[kind] || size < j.loans[kind]/4 {
+			j.loans[kind] = size
+		}
+		held += j.loans[kind]
+		if j.borrowers[kind] > 0 {
+			held = 0
+		}
 	}
-	if j.borrowers > 0 {
-		return j.db.Ballast(0)
-	}
-	return j.db.Ballast(j.loan)
+	return j.db.Ballast(held)
 }
 
-func (j *journalSpace) addBorrowers(n int) {
+func (j *journalSpace) addBorrowers(kind loanKind, n int) {
 	j.mu.Lock()
-	j.borrowers += n
+	j.borrowers[kind] += n
 	j.mu.Unlock()
 	j.restoreBallast()
 }
 
-// Borrow runs fn with the room that is held back for compaction.
-func (c *Committer) Borrow(fn func() error) error {
-	c.space.addBorrowers(+1)
-	defer c.space.addBorrowers(-1)
+func (j *journalSpace) lend(kind loanKind, fn func() error) error {
+	j.addBorrowers(kind, +1)
+	defer j.addBorrowers(kind, -1)
 	return fn()
 }
+
+// Borrow runs fn with the room that is held back for compacting and regrouping.
+func (c *Committer) Borrow(fn func() error) error { return c.space.lend(forSets, fn) }
 
 // Checkpoint replaces the journal's log by a copy of the index.
 func (c *Committer) Checkpoint() error { return c.space.checkpoint() }

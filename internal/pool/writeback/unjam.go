@@ -1,7 +1,6 @@
 package writeback
 
 import (
-	"cmp"
 	"errors"
 	"path"
 	"slices"
@@ -179,15 +178,25 @@ func (c *Committer) unjam(full error) error {
 	if err != nil {
 		return err
 	}
-	if dropped, err := c.commitDroppedParity(); err != nil || !dropped && !removed {
-		return cmp.Or(err, full)
+	dropped, err := c.commitDroppedParity()
+	if err != nil {
+		return err
+	} else if dropped || removed {
+		full = c.commit()
 	}
-	err = c.commit()
-	if errors.Is(err, stripe.ErrFull) {
+	for errors.Is(full, syscall.ENOSPC) {
+		if freed, err := (setUnjammer{c}).run(); err != nil {
+			return err
+		} else if !freed {
+			break
+		}
+		removed, full = true, c.commit()
+	}
+	if (dropped || removed) && errors.Is(full, stripe.ErrFull) {
 		// The deletes have emptied too few stripes, and none can be compacted before this commit.
-		return c.Borrow(c.commit)
+		return c.space.lend(forStripes, c.commit)
 	}
-	return err
+	return full
 }
 
 // commitRemovals commits those that are ripe ahead of the frozen batch, and reports whether there were any.
@@ -213,15 +222,30 @@ func (c *Committer) commitRemovals() (found bool, err error) {
 }
 
 func (c *Committer) commitSomeRemovals(due []Removal) (done int, err error) {
-	var named, unnamed []stripe.Record
-	err = c.parts.DB.CommitAhead(func(tx *meta.Tx) error {
-		done, named, unnamed = 0, nil, nil
+	err = c.commitAhead(func(tx *meta.Tx) error {
+		done = 0
 		for work := 0; done < len(due) && work < deleteStep; {
 			more, finished := due[done].apply(tx)
 			work += more
 			if finished {
 				done++
 			}
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	return done, nil
+}
+
+// commitAhead changes the committed state, and makes garbage of the shards that neither state names any more.
+func (c *Committer) commitAhead(change func(*meta.Tx) error) error {
+	var named, unnamed []stripe.Record
+	err := c.parts.DB.CommitAhead(func(tx *meta.Tx) error {
+		named, unnamed = nil, nil
+		if err := change(tx); err != nil {
+			return err
 		}
 		tx.SetUnswept(true)
 		// The frozen batch has no use for these. Once the committed state has none either, they can go.
@@ -235,12 +259,12 @@ func (c *Committer) commitSomeRemovals(due []Removal) (done int, err error) {
 		return nil
 	})
 	if err != nil {
-		return 0, err
+		return err
 	}
 	c.wrote.Store(true)
 	c.frozen.freed = named
 	c.garbage.add(unnamed)
-	return done, nil
+	return nil
 }
 
 // commitDroppedParity commits, ahead of the frozen batch, the spare parity that it gives back, and reports whether

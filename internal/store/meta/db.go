@@ -45,10 +45,11 @@ func lastNumber(key string) uint64 { return binary.BigEndian.Uint64([]byte(key[l
 // DB is a pool's metadata.
 type DB struct {
 	*journal.Journal
-	seed                    uint64
-	nextStripe              atomic.Uint64
-	format                  atomic.Int32
-	setChanges, deadMembers atomic.Uint64
+	seed       uint64
+	nextStripe atomic.Uint64
+	format     atomic.Int32
+	setChanges atomic.Uint64
+	holes      holes
 	// freed is the stripes freed since the last Freeze. It is part of the batch, so only updates touch it.
 	freed   []stripe.Record
 	watcher atomic.Pointer[func(old, next Stripe)]

@@ -174,8 +174,8 @@ func (tx *Tx) settleSets() {
 			if (old.Live > 0) != (s.Live > 0) || !slices.Equal(old.sets, s.sets) || !slices.Equal(old.Disks, s.Disks) {
 				due = append(due, s.sets...)
 			}
-			if old.Live > 0 && s.Live == 0 {
-				tx.OnSuccess(func() { tx.db.deadMembers.Add(1) })
+			if sets := s.sets; old.Live > 0 && s.Live == 0 {
+				tx.OnSuccess(func() { tx.db.holes.note(sets) })
 			}
 		}
 	}
@@ -207,9 +207,6 @@ func (tx *Tx) settleSets() {
 
 // SetChanges counts the transactions that have changed a parity set.
 func (db *DB) SetChanges() uint64 { return db.setChanges.Load() }
-
-// DeadMembers counts the home shards that have lost their last user since the pool was opened.
-func (db *DB) DeadMembers() uint64 { return db.deadMembers.Load() }
 
 // GuardedUsers lists the uses of the bytes that a stripe or set protects.
 func (tx *Tx) GuardedUsers(s Stripe) []User {

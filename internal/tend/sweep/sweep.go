@@ -91,7 +91,12 @@ func (s Sweeper) sweepDir(m members.Status, dir string) (adopted bool, err error
 	// A stray may belong to a deleted file and still wait for its sync, which would find it gone and blame the disk.
 	// A commit waits for those syncs. If it fails, the room is needed all the more.
 	_ = s.Room.Commit()
-	return adopted, s.remove(m.Disk, v.stray)
+	// A commit on full disks writes parity too, which has its record only now.
+	now, err := meta.Read(s.DB, func(tx *meta.Tx) verdict { return s.judge(tx, m.ID, dir, entries) })
+	if err != nil {
+		return adopted, err
+	}
+	return adopted, s.remove(m.Disk, slices.DeleteFunc(v.stray, func(name string) bool { return !slices.Contains(now.stray, name) }))
 }
 
 func (s Sweeper) judge(tx *meta.Tx, disk disks.ID, dir string, entries []disks.Entry) (v verdict) {

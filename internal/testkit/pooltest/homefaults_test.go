@@ -115,3 +115,40 @@ func TestRepairingAnOlderSetDoesNotMoveAMemberBack(t *testing.T) {
 		t.Fatal(err)
 	}
 }
+
+func TestDeletingFilmsUnjamsAPoolThatANeighbourHasFilled(t *testing.T) {
+	t.Parallel()
+	s := newShelf(t, pool.Off, pool.On, equalDisks(6, 16<<20)...)
+	s.stock(30)
+	s.Settle()
+	s.wantAllAtHome()
+	films := s.names()
+	// The clone keeps a film alive in the waiting batch, though not in the committed state.
+	s.clone(films[0], "clone.mkv")
+	s.addNoise(1 << 20)
+	s.neighbourFills()
+	if s.sync() {
+		t.Fatal("a commit succeeded on full disks")
+	}
+	deleted := 0
+	moments := record(s.Rack, func() promise { return promise{} }, func() {
+		for saved := false; !saved && deleted < 5; deleted++ {
+			s.delete(films[deleted])
+			saved = s.sync()
+		}
+	})
+	if t.Logf("%d films were deleted", deleted); !s.sync() {
+		t.Fatal("that has made no room")
+	}
+	kept := &library{fullRig: &fullRig{Rig: s.Rig, files: files{}}}
+	for _, name := range films[deleted:] {
+		kept.files[name] = s.files[name]
+	}
+	for i := 0; i < len(moments); i += 1 + len(moments)/16 {
+		kept.surviveCut(moments[i].rack.Cut(s.rng), 1, false, s.rng)
+	}
+	s.remount()
+	s.neighbourLeaves()
+	s.Settle()
+	s.wantSound(1)
+}
