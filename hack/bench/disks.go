@@ -14,7 +14,7 @@ import (
 const (
 	fourReaders rig.Measure = "Four readers of different files, MB/s"
 	rebuild     rig.Measure = "Rebuild one disk, MB/s"
-	rebuildRun  rig.Measure = "The same once the pool is mounted, MB/s"
+	rebuildRun  rig.Measure = "Rebuild once the pool is mounted, MB/s"
 	scrub       rig.Measure = "Scrub, raw MB/s"
 	filmRead    rig.Measure = "Film: read cold, MB/s"
 	besideFilm  rig.Measure = "Other data in the film's pool: read cold, MB/s"

@@ -14,7 +14,7 @@ import (
 
 const (
 	homeRead    rig.Measure = "Read a film cold, MB/s"
-	decodedRead rig.Measure = "The same with its disk dead, MB/s"
+	decodedRead rig.Measure = "Read it with its disk dead, MB/s"
 )
 
 type homeDisks struct {

@@ -79,9 +79,9 @@ func plan(run, reach int64) (window, batch int64) {
 }
 
 // planAtHome is plan for a film on one disk. That disk seeks between key and delta bytes for each batch of either, so
-// long batches are worth more than a long window.
+// long batches are worth more than a long window, and worth having soon.
 func planAtHome(run, reach int64) (window, batch int64) {
-	all := min(2*run, reach)
+	all := min(16*run, reach)
 	batch = 4 * stripe.FullShard
 	for batch > stripe.FullShard/4 && 4*batch > all {
 		batch /= 2
