@@ -135,7 +135,7 @@ func (m *Mover) copyPiece(piece *meta.Piece, class meta.Class) error {
 	*piece = m.Append(class, buf.B)
 	m.batch.open[class].level = max(m.batch.open[class].level, in.Guard().Code.Parity)
 	// Each piece brings its part of the stripe's dead bytes nearer to being freed.
-	// A home shard's room comes back only once its set has been regrouped, which is too late to count on.
+	// That of a home shard does not count, as in Read.
 	if !in.IsHomeShard() {
 		m.batch.freed += float64(in.Stored()) * float64(piece.Len) / float64(in.Live)
 		m.batch.compacts = true

@@ -167,7 +167,10 @@ func (m *Mover) Read(ino meta.Ino, dst []byte, off int64) (from []meta.Extent, e
 		}
 		from = append(from, l.Extent)
 		at = l.End()
-		m.batch.freed += float64(m.parts.RoomOf(l))
+		// A home shard's room comes back only once its set has been regrouped, which is too late to count on.
+		if !l.DataIn.IsHomeShard() && !l.DeltaIn.IsHomeShard() {
+			m.batch.freed += float64(m.parts.RoomOf(l))
+		}
 		return m.parts.Files.ReadExtent(l, dst[l.Off-off:l.End()-off])
 	})
 	if err == nil && at != end {
