@@ -84,6 +84,6 @@ func (u setUnjammer) writeParity(id stripe.ID) (old meta.Stripe, next stripe.Rec
 		return old, next, errSetChanged
 	}
 	claim := stripe.SetClaim{Depth: stripe.Reserve, Refunded: old.Disks}
-	next, err = store.WriteSet(db.NewStripeID(), columns, old.Code.Parity, claim)
+	next, err = store.Sets().Write(db.NewStripeID(), columns, old.Code.Parity, claim)
 	return old, next, err
 }

@@ -29,8 +29,14 @@ type Column struct {
 	From []Span
 }
 
+// SetWriter writes the parity sets of one Store.
+type SetWriter struct{ store *Store }
+
+// Sets returns the store's SetWriter.
+func (s *Store) Sets() SetWriter { return SetWriter{s} }
+
 // HomeShardLimit returns the most that a home shard should hold, so that there is always room to regroup it.
-func (s *Store) HomeShardLimit() int64 { return homeShardLimit(s.candidates()) }
+func (w SetWriter) HomeShardLimit() int64 { return homeShardLimit(w.store.candidates()) }
 
 func homeShardLimit(all []placement.Candidate) int64 {
 	limit := int64(fullHomeShard)
@@ -50,16 +56,16 @@ type SetClaim struct {
 	Spare bool
 }
 
-// WriteSet writes a set's parity and its new members, durably. Every byte that goes into the parity has passed its
+// Write writes a set's parity and its new members, durably. Every byte that goes into the parity has passed its
 // checksum. The caller has a Hold.
-func (s *Store) WriteSet(id ID, columns []Column, parity int, claim SetClaim) (Record, error) {
-	rec, targets, err := s.placeSet(id, columns, parity, claim)
+func (w SetWriter) Write(id ID, columns []Column, parity int, claim SetClaim) (Record, error) {
+	rec, targets, err := w.place(id, columns, parity, claim)
 	if err != nil {
 		return Record{}, err
 	}
 	sources := make([]columnSource, len(columns))
 	for i, c := range columns {
-		sources[i] = s.sourceOf(c, len(columns))
+		sources[i] = w.sourceOf(c, len(columns))
 	}
 	scratch := buffer.Get(len(columns) * Payload)
 	defer scratch.Put()
@@ -78,27 +84,27 @@ func (s *Store) WriteSet(id ID, columns []Column, parity int, claim SetClaim) (R
 	if err = cmp.Or(err, errors.Join(failures...)); err == nil {
 		return rec, nil
 	}
-	s.DeleteSet(rec, columns)
+	w.Delete(rec, columns)
 	if errors.Is(err, syscall.ENOSPC) {
 		return Record{}, ErrFull
 	}
 	return Record{}, err
 }
 
-// DeleteSet undoes WriteSet.
-func (s *Store) DeleteSet(rec Record, columns []Column) {
+// Delete undoes Write.
+func (w SetWriter) Delete(rec Record, columns []Column) {
 	written := []Record{rec}
 	for _, c := range columns {
 		if len(c.From) > 0 {
 			written = append(written, c.Shard)
 		}
 	}
-	s.Delete(written...)
+	w.store.Delete(written...)
 }
 
-// placeSet returns the set's record, and a disk for each shard that has to be written.
-func (s *Store) placeSet(id ID, columns []Column, parity int, claim SetClaim) (rec Record, targets []*disks.Disk, err error) {
-	offers := s.offers(Claim{Depth: claim.Depth}, slices.DeleteFunc(s.candidates(), func(c placement.Candidate) bool {
+// place returns the set's record, and a disk for each shard that has to be written.
+func (w SetWriter) place(id ID, columns []Column, parity int, claim SetClaim) (rec Record, targets []*disks.Disk, err error) {
+	offers := w.store.offers(Claim{Depth: claim.Depth}, slices.DeleteFunc(w.store.candidates(), func(c placement.Candidate) bool {
 		return c.Free < workspace(c)*3/4 && !slices.Contains(claim.Refunded, c.Disk.ID)
 	}))
 	all := offers[len(offers)-1].among
@@ -124,7 +130,7 @@ func (s *Store) placeSet(id ID, columns []Column, parity int, claim SetClaim) (r
 		longest = max(longest, c.Shard.Length)
 	}
 	for range parity {
-		d := s.parityDisk(withRoom(all, HomeShardSize(longest)), on)
+		d := w.parityDisk(withRoom(all, HomeShardSize(longest)), on)
 		if d == nil {
 			return rec, nil, ErrFull
 		}
@@ -132,7 +138,7 @@ func (s *Store) placeSet(id ID, columns []Column, parity int, claim SetClaim) (r
 		targets = append(targets, d)
 	}
 	if claim.Spare {
-		s.spareRows.deal(targets[len(members):], longest)
+		w.store.spareRows.deal(targets[len(members):], longest)
 		for i := len(members); i < len(on); i++ {
 			on[i] = targets[i].ID
 		}
@@ -142,19 +148,19 @@ func (s *Store) placeSet(id ID, columns []Column, parity int, claim SetClaim) (r
 
 // parityDisk returns a local disk that has no shard of the set: a sound one, in the domain with the fewest, with the
 // most room.
-func (s *Store) parityDisk(among []placement.Candidate, taken []disks.ID) *disks.Disk {
+func (w SetWriter) parityDisk(among []placement.Candidate, taken []disks.ID) *disks.Disk {
 	among = slices.DeleteFunc(among, func(c placement.Candidate) bool { return c.Disk.Remote() || slices.Contains(taken, c.Disk.ID) })
 	if len(among) == 0 {
 		return nil
 	}
 	held := map[string]int{}
 	for _, id := range taken {
-		if d := s.roster.Load().All[id]; d.Readable() {
+		if d := w.store.roster.Load().All[id]; d.Readable() {
 			held[d.Domain()]++
 		}
 	}
 	burden := func(c placement.Candidate) int {
-		if s.onFailingDrive(c) {
+		if w.store.onFailingDrive(c) {
 			return len(taken) + 1
 		}
 		return held[c.Domain]
@@ -198,17 +204,17 @@ type columnSource struct {
 	lead, reach     int64
 }
 
-func (s *Store) sourceOf(c Column, columns int) columnSource {
+func (w SetWriter) sourceOf(c Column, columns int) columnSource {
 	spans := c.From
 	if len(spans) == 0 {
 		// A bad block must fail the set: decoded, it would leave the new set with less parity than it claims.
 		shard := c.Shard
-		if s.roster.Load().All[shard.Disks[0]].Readable() {
+		if w.store.roster.Load().All[shard.Disks[0]].Readable() {
 			shard = shard.Alone()
 		}
 		spans = []Span{{shard, 0, shard.Length}}
 	}
-	return columnSource{store: s, unread: slices.Clone(spans), unasked: slices.Clone(spans), reach: min(2*FullShard, s.opts.Cache/2/int64(columns))}
+	return columnSource{store: w.store, unread: slices.Clone(spans), unasked: slices.Clone(spans), reach: min(2*FullShard, w.store.opts.Cache/2/int64(columns))}
 }
 
 // cut takes up to n bytes from the front of spans.

@@ -82,7 +82,7 @@ func (p *pass) take(ctx context.Context, queued []meta.Ino) error {
 	var films []*film
 	var settled []meta.Ino
 	known, firsts := folders{}, map[meta.Piece]bool{}
-	bytesLeft := mostRuns / 2 * p.Store.HomeShardLimit()
+	bytesLeft := mostRuns / 2 * p.Store.Sets().HomeShardLimit()
 	for _, ino := range queued {
 		if bytesLeft <= 0 || len(p.toSpread) >= mostRuns || ctx.Err() != nil {
 			break

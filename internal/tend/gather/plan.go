@@ -78,7 +78,7 @@ func (pl *planner) runLimit(films []*film) int64 {
 		total += f.size
 	}
 	blocks := max(leastBlocks, total/int64(len(pl.free)*perDisk)/stripe.Payload)
-	return min(pl.Store.HomeShardLimit(), stripe.Payload<<(bits.Len64(uint64(blocks))-1))
+	return min(pl.Store.Sets().HomeShardLimit(), stripe.Payload<<(bits.Len64(uint64(blocks))-1))
 }
 
 // cut gives the films their runs, and returns those that have any.

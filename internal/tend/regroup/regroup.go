@@ -49,7 +49,7 @@ func (p Parts) Width(parity int) int {
 // Shape returns what new sets of a kind look like.
 func (p Parts) Shape(kind Kind, thrift int64) packing.Shape {
 	// Members are cut between a video's pieces, so the full ones differ a little.
-	return packing.Shape{Width: p.Width(kind.Parity), Parity: kind.Parity, Full: p.Store.HomeShardLimit() * 7 / 8, Thrift: thrift}
+	return packing.Shape{Width: p.Width(kind.Parity), Parity: kind.Parity, Full: p.Store.Sets().HomeShardLimit() * 7 / 8, Thrift: thrift}
 }
 
 // Striped returns the room that so many bytes of a kind would take in the widest stripes.

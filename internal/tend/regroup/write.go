@@ -64,7 +64,7 @@ func (p Parts) write(step Step) error {
 		return nil
 	})
 	if err != nil {
-		p.Store.DeleteSet(set, d.columns) // no record has ever named them
+		p.Store.Sets().Delete(set, d.columns) // no record has ever named them
 	}
 	return err
 }
@@ -78,7 +78,7 @@ func (p Parts) writeShards(step Step) (draft, stripe.Record, error) {
 	if len(d.columns) == 0 {
 		return d, stripe.Record{}, ErrStale
 	}
-	set, err := p.Store.WriteSet(p.DB.NewStripeID(), d.columns, step.Kind.Parity, d.claim)
+	set, err := p.Store.Sets().Write(p.DB.NewStripeID(), d.columns, step.Kind.Parity, d.claim)
 	if err != nil && !Passable(err) && p.DiskMissing() {
 		err = ErrStale // a disk has failed under it
 	}
