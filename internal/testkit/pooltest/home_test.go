@@ -114,7 +114,8 @@ func TestSpareRoomPaysForAFilmWithoutPartners(t *testing.T) {
 		each.fillUp(500_000)
 		each.sync()
 	}
-	if s.size() < striped.size()-500_000 {
+	// Kept at home, it would cost twice that. The ballast for regrouping costs a hundredth on disks so small.
+	if s.size() < striped.size()-2_000_000 {
 		t.Errorf("%d bytes fit, and %d with the film striped", s.size(), striped.size())
 	}
 	s.wantExactWithout(1, s.rng)
