@@ -118,7 +118,10 @@ func (j *Jobs) assembleMoves(opts Options) {
 
 // tidy frees the dead bytes of stripes and sets. The caller has the turn of the moves' lane.
 func (j *Jobs) tidy(ctx context.Context) error {
-	if _, err := j.compact.Sparse(ctx); err != nil && !errors.Is(err, stripe.ErrFull) {
+	// Sets go first, since compaction that lacks room takes spare parity. It may empty members in its turn.
+	if err := errors.Join(j.tightener.Settle(ctx), j.Room.Reclaim()); err != nil {
+		return err
+	} else if _, err := j.compact.Sparse(ctx); err != nil && !errors.Is(err, stripe.ErrFull) {
 		return err
 	}
 	return j.tightener.Settle(ctx)

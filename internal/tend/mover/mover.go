@@ -256,13 +256,13 @@ func (m *Mover) write(class meta.Class) (stripe.Record, error) {
 	store, protection, s := m.parts.Store, m.parts.Rules.ForNew(class), m.batch.open[class]
 	// A disk that fails meanwhile must not leave the bytes weaker than they were.
 	floor := min(protection.Tolerance(), store.Writable()-1)
-	// Bytes that are only being tidied keep their level, unless that stands in the way of making room.
+	// Bytes that are only being tidied keep their level. If that needs room, package spare decides whose parity goes.
 	if level := min(s.level, protection.Level); level > protection.Tolerance() && level < store.Writable() {
 		rec, err := store.Write(s.id, protection.Raised(level), s, m.claim(class))
 		if err == nil && rec.Code.Tolerance() < level {
 			err = errDiskFailed
 		}
-		if !errors.Is(err, stripe.ErrFull) || !m.batch.compacts {
+		if !errors.Is(err, stripe.ErrFull) || !m.batch.compacts || m.parts.Scheduler.Room.Spare.Exists() {
 			return rec, err
 		}
 	}

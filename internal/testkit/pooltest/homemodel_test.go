@@ -126,7 +126,8 @@ func TestPowerCutAtEveryStepOfGatheringAndRegrouping(t *testing.T) {
 			s.sync()
 			cuts += s.cutThrough(every, s.Settle)
 			s.wantAllAtHome()
-			s.eachDisk(func(path string) { s.Rack.FillBytes(path, size/6) })
+			// Spreading needs room to work in. With less, spare parity would be given back for a while, as it should be.
+			s.eachDisk(func(path string) { s.Rack.FillBytes(path, size/2) })
 			time.Sleep(usageLife)
 			s.Must(s.Pool.SetPolicy(s.Ino("films"), 0, "striped", 0))
 			s.sync()
