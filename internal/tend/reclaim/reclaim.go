@@ -43,8 +43,10 @@ func (r *Reclaimer) MakeRoom() bool {
 	// Whatever fails here, the writer reports that the pool is full.
 	_ = r.parts.Lane.Do(ctx, func(ctx context.Context) error {
 		for _, move := range r.parts.Moves {
-			some, _ := move(ctx)
-			moved = moved || some
+			if some, _ := move(ctx); some {
+				moved = true
+				_ = room.Reclaim() // until then, what it has written fills the workspace that the next move needs
+			}
 		}
 		return nil
 	})

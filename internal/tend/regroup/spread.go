@@ -3,7 +3,9 @@ package regroup
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
+	"syscall"
 
 	"github.com/apprfs/apprfs/internal/store/meta"
 	"github.com/apprfs/apprfs/internal/store/packing"
@@ -81,15 +83,27 @@ func (d *Dissolver) Dissolve(ctx context.Context, percent int64) (progress bool,
 	}
 	plan := func(ctx context.Context) ([]Step, error) { return d.plan(ctx, percent) }
 	return d.queue.advance(ctx, p, goal(percent), plan, func(step Step) error {
-		const unit = 1 << 20
-		claim := stripe.Claim{Depth: stripe.Workspace, Overhead: float64(p.Striped(step.Kind, unit)+1) / unit, Strict: true}
 		for _, m := range step.Members {
-			if err := p.Spread(m.ID, claim); err != nil {
+			if err := d.spread(m.ID, step); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
+}
+
+// spread makes the widest stripe. A home disk fills before the others, and may have no room for a shard of it. One
+// that passes that disk by will do then, if it is smaller than the set.
+func (d *Dissolver) spread(member stripe.ID, step Step) error {
+	p, width := d.parts, d.parts.Width(step.Kind.Parity)
+	overhead := func(data int) float64 { return float64(data+step.Kind.Parity) / float64(data) }
+	claim := stripe.Claim{Depth: stripe.Workspace, Overhead: overhead(width), Strict: true}
+	err := p.Spread(member, claim)
+	if errors.Is(err, syscall.ENOSPC) && width-1 > len(step.Members) {
+		claim.Overhead = overhead(width - 1)
+		return p.Spread(member, claim)
+	}
+	return err
 }
 
 // MakeRoom is for a writer who has run out. It gives up homes only where they take a tenth more room than stripes.

@@ -34,11 +34,9 @@ func (w *widener) step(ctx context.Context, j *Job, level int) (progress bool, e
 	if j.diskMissing() || j.stateOf(o) == w.fruitless && level == w.fruitlessLevel {
 		return false, nil
 	}
-	// A stripe that lacks the fullest disk takes room there. Too many of those in a row would leave it no workspace.
 	for _, relieving := range []bool{true, false} {
 		plan := func(s meta.Stripe, rooms diskRooms) (stripe.Claim, bool) {
-			fullest := rooms.fullest()
-			harmless := slices.Contains(s.Disks, fullest) || !relieving && rooms[fullest].Free > s.ShardSize()
+			harmless := slices.Contains(s.Disks, rooms.fullest()) || !relieving && rooms.keepWorkspace(s)
 			if !j.parts.Rules.MayHaveSpare(s) || s.Code.Parity < level || !harmless {
 				return stripe.Claim{}, false
 			}
@@ -63,7 +61,8 @@ func (j *Job) WidenOthers(ctx context.Context) (progress bool, err error) {
 	defer j.mu.Unlock()
 	o := j.outlook()
 	return j.widener.widenSome(ctx, &j.parts, func(s meta.Stripe, rooms diskRooms) (stripe.Claim, bool) {
-		if s.Code.Kind != coder.RS || s.Sparse() || s.Code.Parity != j.parts.Rules.Tolerance(s.Class) || s.Class.Tier == meta.Hot {
+		if s.Code.Kind != coder.RS || s.Sparse() || s.Code.Parity != j.parts.Rules.Tolerance(s.Class) || s.Class.Tier == meta.Hot ||
+			!rooms.keepWorkspace(s) {
 			return stripe.Claim{}, false
 		}
 		return claimToWiden(&j.parts, s, o.widest(s.Code.Parity), rooms)
@@ -126,6 +125,13 @@ func (r diskRooms) fullest() (fullest disks.ID) {
 		}
 	}
 	return fullest
+}
+
+// keepWorkspace reports whether the fullest disk still has its workspace once a stripe is wider. One that lacks that
+// disk takes room there, and frees none.
+func (r diskRooms) keepWorkspace(s meta.Stripe) bool {
+	fullest := r.fullest()
+	return slices.Contains(s.Disks, fullest) || r[fullest].Free > s.ShardSize()
 }
 
 // gainFromWidening reports whether a stripe with so many data shards would take less of the room that is short. On

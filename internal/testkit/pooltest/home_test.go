@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/apprfs/apprfs/internal/pool"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -117,6 +118,23 @@ func TestSpareRoomPaysForAFilmWithoutPartners(t *testing.T) {
 	// Kept at home, it would cost twice that. The ballast for regrouping costs a hundredth on disks so small.
 	if s.size() < striped.size()-2_000_000 {
 		t.Errorf("%d bytes fit, and %d with the film striped", s.size(), striped.size())
+	}
+	s.wantExactWithout(1, s.rng)
+}
+
+func TestAFilmWithoutPartnersLeavesAHomeThatIsFull(t *testing.T) {
+	t.Parallel()
+	s := newShelf(t, pool.On, pool.On, equalDisks(6, 16<<20)...)
+	name, _ := s.put(4 << 20)
+	s.Settle()
+	s.wantAllAtHome()
+	s.Pool.DB.Drain()
+	s.Rack.FillBytes(s.Info(name).Home, 200_000)
+	time.Sleep(usageLife)
+	s.fillUp(500_000)
+	s.sync()
+	if home := s.Info(name).Home; home != "" {
+		t.Errorf("the pool is full, and the film still takes twice its size at %s", home)
 	}
 	s.wantExactWithout(1, s.rng)
 }
