@@ -60,6 +60,21 @@ func (s *Store) setOwnFlaws(id ID, salt Salt, flaws []Flaw) {
 	}
 }
 
+// noteRebuilt replaces what is known of one shard on a disk with the blocks that could not be rebuilt. It touches no
+// other shard's flaws: a set's other members may have moved since its record was read.
+func (s *Store) noteRebuilt(shard Shard, disk disks.ID, bad []int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	flaws := slices.DeleteFunc(s.flaws[shard.ID], func(f Flaw) bool { return f.Salt == shard.Salt && f.Disk == disk })
+	if len(bad) > 0 {
+		flaws = append(flaws, Flaw{Salt: shard.Salt, Disk: disk, Blocks: bad})
+	}
+	s.flaws[shard.ID] = flaws
+	if len(flaws) == 0 {
+		delete(s.flaws, shard.ID)
+	}
+}
+
 // Flawed lists the stripes with known damage.
 func (s *Store) Flawed() []ID {
 	s.mu.RLock()

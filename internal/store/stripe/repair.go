@@ -110,20 +110,17 @@ func (s *Store) Rebuild(rec Record, tier disks.Tier, targets []*disks.Disk) (Rec
 	if err != nil {
 		return rec, err
 	}
-	rebuilt, flaws := rec, s.Flaws(rec)
+	rebuilt := rec
 	rebuilt.Disks = slices.Clone(rec.Disks)
 	for i, d := range targets {
 		if d == nil || failures[i] != nil {
 			continue
 		}
 		rebuilt.Disks[i] = d.ID
-		flaws = slices.DeleteFunc(flaws, func(f Flaw) bool { return rebuilt.indexOf(f) == i })
-		if bad, _ := slices.BinarySearch(lost, r.geo.of(rec, i).blocks()); bad > 0 {
-			flaws = append(flaws, Flaw{Salt: rec.Shard(i).Salt, Disk: d.ID, Blocks: lost[:bad]})
-		}
+		bad, _ := slices.BinarySearch(lost, r.geo.of(rec, i).blocks())
+		s.noteRebuilt(rec.Shard(i), d.ID, lost[:bad])
 	}
 	s.cache.drop(func(r *run) bool { return rec.names(r.shard) })
-	s.SetFlaws(rec, flaws)
 	return rebuilt, errors.Join(failures...)
 }
 
