@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/apprfs/apprfs/internal/store/stripe"
@@ -40,4 +41,12 @@ func (db *DB) TakeHoledSet() (id stripe.ID, found bool) {
 	}
 	id, h.sets = h.sets[len(h.sets)-1], h.sets[:len(h.sets)-1]
 	return id, true
+}
+
+// PutOffHoledSets gives back sets that could not be dealt with yet. TakeHoledSet returns them after all others.
+func (db *DB) PutOffHoledSets(sets []stripe.ID) {
+	h := &db.holes
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.sets = slices.Insert(h.sets, 0, sets...)
 }
