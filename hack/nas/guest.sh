@@ -9,7 +9,7 @@ say() { echo "[${SECONDS}s] $*"; }
 report_failure() {
 	exec >/dev/ttyS1 2>&1
 	journalctl -b --no-pager -u $unit -u nfs-server -u nfs-mountd -u 'srv-*' | tail -60
-	cat /run/client-*.errors 2>/dev/null || true
+	cat /run/client-*.errors /run/status 2>/dev/null || true
 	echo "FAIL: $1"
 	stty -F /dev/ttyS1 sane # waits for the output to drain
 	systemctl poweroff --force --force
@@ -25,6 +25,9 @@ await() {
 		sleep 1
 	done
 }
+
+# qemu has run.sh give a command to the emulator. The semicolon shows that the line is whole.
+qemu() { echo "QEMU $*;"; }
 
 main_pid() { systemctl show --property MainPID --value $unit; }
 replaced() { [ "$(main_pid)" != "$1" ] && systemctl is-active -q $unit; }
@@ -113,10 +116,67 @@ check_late_drive() {
 	cmp /opt/test/doc $pool/doc
 	[ "$(<$pool/last)" = "written just before the power-off" ]
 	cp /opt/test/doc $pool/meanwhile
-	echo PLUG
+	qemu drive_add 0 if=none,id=late,format=raw,file=disk3.img
+	qemu device_add virtio-blk-pci,drive=late
 	await mountpoint -q /srv/disk3
 	await healthy
 	say "the late drive is mounted, and has rejoined"
+}
+
+drive() { realpath /dev/disk/by-id/*_"$1" | sort -u | grep "^/dev/\(sd.\|nvme.n.\)$"; }
+
+# set_up_drives makes a pool on a partition, a volume on an encrypted drive, an NVMe namespace and a SCSI drive.
+set_up_drives() {
+	udevadm settle
+	echo ';' | sfdisk --quiet "$(drive SATA-ONE)"
+	cryptsetup open --type plain --cipher aes-xts-plain64 --key-size 256 --key-file /opt/test/doc "$(drive SATA-TWO)" secret
+	vgcreate --quiet group /dev/mapper/secret
+	lvcreate --quiet --extents 100%FREE --name volume group
+	udevadm settle
+	local n=0 device
+	for device in "$(drive SATA-ONE)1" /dev/group/volume "$(drive NVME-ONE)" "$(drive SCSI-ONE)"; do
+		n=$((n + 1))
+		mkfs.xfs -q "$device"
+		mount --mkdir "$device" /srv/drive$n
+	done
+	apprfs init --config drives --mountpoint $pool /srv/drive{1..4}
+}
+
+# reports succeeds if status gives this state for the drive with this serial.
+reports() {
+	{ apprfs status --json $pool || true; } | tr -d ' \n' >/run/status
+	grep -q "\"state\":\"$1\",\"model\":\"QEMU[^\"]*\",\"serial\":\"$2\"" /run/status
+}
+
+check_smart() {
+	pool=/mnt/drives unit=apprfs@drives
+	set_up_drives
+	systemctl start $unit
+	await reports ok SATA-ONE
+	await reports ok SATA-TWO
+	await reports ok NVME-ONE
+	await reports unknown SCSI-ONE # the emulated one gives its name, and keeps no log
+	say "smartctl reads every drive under the unit"
+
+	cp /opt/test/doc $pool/doc
+	qemu qom-set /machine/peripheral/flash smart_critical_warning 4
+	await eval "apprfs scrub $pool >/dev/null; reports failing NVME-ONE"
+	systemctl restart $unit
+	await reports failing NVME-ONE
+	apprfs status $pool | grep "NVME-ONE.*apprfs disk replace $pool /srv/drive3"
+	[ "$(journalctl -b --no-pager -u $unit | grep -c 'NVME-ONE.* is failing')" = 1 ]
+	say "a failing drive is named, and warned of once"
+
+	# This shows that the unit's restrictions are in force here.
+	systemctl stop $unit
+	find /var/lib/apprfs -name smart.json -delete
+	mkdir /run/systemd/system/$unit.service.d
+	printf '[Service]\nDeviceAllow=\nDeviceAllow=/dev/fuse rw\n' >/run/systemd/system/$unit.service.d/closed.conf
+	systemctl daemon-reload
+	systemctl start $unit
+	await eval "! reports ok SATA-ONE && grep -q Operationnotpermitted /run/status"
+	cmp /opt/test/doc $pool/doc
+	say "without the unit's DeviceAllow lines it reads none, and status says why"
 }
 
 case $(grep -o 'stage=[a-z]*' /proc/cmdline) in
@@ -127,5 +187,6 @@ stage=install)
 	echo "written just before the power-off" >$pool/last
 	;;
 stage=late) check_late_drive ;;
+stage=smart) check_smart ;;
 esac
 echo PASS

@@ -16,6 +16,6 @@ sources=()
 
 rm -rf --one-file-system "$root.partial"
 mmdebstrap --variant=apt "${options[@]}" --dpkgopt=force-unsafe-io \
-	--include=systemd-sysv,udev,kmod,linux-image-amd64,xfsprogs,nfs-kernel-server \
+	--include=systemd-sysv,udev,kmod,linux-image-amd64,xfsprogs,nfs-kernel-server,smartmontools,lvm2,cryptsetup-bin,fdisk \
 	"$release" "$root.partial" "${sources[@]}"
 mv "$root.partial" "$root"

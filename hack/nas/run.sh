@@ -32,24 +32,34 @@ for unit in getty.target ldconfig.service systemd-journal-catalog-update.service
 done
 rm -f ./*.img ./*.log
 mkfs.ext4 -q -d root system.img 2G
-truncate -s 1G disk{1..6}.img
+truncate -s 1G disk{1..6}.img {sata1,sata2,nvme,scsi}.img
 
-# plug_on_request gives qemu's monitor the commands to attach disk 3, once the guest asks for it.
-plug_on_request() {
-	until grep -qs '^PLUG\|^PASS\|^FAIL' "$1" || [ -e ended ]; do sleep 1; done
-	if grep -q '^PLUG' "$1"; then
-		echo 'drive_add 0 if=none,id=late,format=raw,file=disk3.img'
-		echo 'device_add virtio-blk-pci,drive=late'
-	fi
+# relay gives qemu's monitor the commands that the guest prints in its log.
+relay() {
+	local sent=0 commands
+	until grep -qs '^PASS\|^FAIL' "$1" || [ -e ended ]; do
+		mapfile -t commands < <(grep -sPo '^QEMU \K.*(?=;)' "$1")
+		for ((; sent < ${#commands[@]}; sent++)); do echo "${commands[sent]}"; done
+		sleep 1
+	done
 }
+
+# These answer smartctl, as virtio disks do not.
+smart_drives=(
+	-device ahci,id=sata -device virtio-scsi-pci,id=scsi
+	-device ide-hd,bus=sata.0,drive=sata1,serial=SATA-ONE -device ide-hd,bus=sata.1,drive=sata2,serial=SATA-TWO
+	-device nvme,id=flash,drive=nvme,serial=NVME-ONE -device scsi-hd,bus=scsi.0,drive=scsi,serial=SCSI-ONE
+)
+for name in sata1 sata2 nvme scsi; do smart_drives+=(-drive "if=none,id=$name,file=$name.img,format=raw,cache=unsafe"); done
 
 # boot runs one of the guest's stages, with the disks of these numbers.
 boot() {
 	local stage=$1 n drives=()
 	shift
 	for n; do drives+=(-drive "file=disk$n.img,format=raw,if=virtio,cache=unsafe"); done
+	[ "$stage" != smart ] || drives+=("${smart_drives[@]}")
 	rm -f ended
-	plug_on_request "$stage.log" | {
+	relay "$stage.log" | {
 		timeout 30m qemu-system-x86_64 -accel "${ACCEL:-tcg}" -cpu Nehalem -smp 1 -m 1536 -nic none -display none -no-reboot \
 			-kernel root/boot/vmlinuz-* -initrd root/boot/initrd.img-* \
 			-append "${kernel_options[*]} stage=$stage" \
@@ -63,3 +73,4 @@ boot() {
 
 boot install 1 2 3 4 5 6
 boot late 1 2 4 5 6
+boot smart 1 2 3 4 5 6
