@@ -55,6 +55,7 @@ func (j *Jobs) assembleRepair(opts Options) {
 	j.Repair = repair.New(repair.Parts{
 		Parts: j.moverParts(), Lane: j.repairLane, Members: p.Members, Inventory: j.inventory, Losses: p.Losses, Log: p.Log,
 		Unswept: &p.Disks.Unswept, Sweep: sweeper.Sweep, Delay: opts.RepairDelay, TrashStored: p.Trash.Stored,
+		Shrink: func(ctx context.Context) (bool, error) { return j.reclaim.Shrink(ctx) },
 	})
 	j.scrub = scrub.New(scrub.Parts{
 		DB: p.DB, Store: p.Store, Losses: p.Losses, Scheduler: j.Scheduler, Repair: j.Repair, Log: p.Log,
@@ -109,7 +110,7 @@ func (j *Jobs) assembleMoves(opts Options) {
 	j.Films = gather.NewTally(p.DB)
 	p.Info.Extend(j.gather.Describe)
 	j.reclaim = reclaim.New(reclaim.Parts{
-		DB: p.DB, Scheduler: j.Scheduler, Lane: j.moveLane, Checkpoint: p.Commits.Checkpoint,
+		DB: p.DB, Scheduler: j.Scheduler, Lane: j.moveLane, Tidy: j.tidy, Checkpoint: p.Commits.Checkpoint,
 		Moves: []func(context.Context) (bool, error){
 			j.tightener.MakeRoom, j.Retier.MoveAll, j.compact.All, j.Spare.WidenOthers, j.compact.Short, j.dissolver.MakeRoom,
 		},

@@ -19,6 +19,8 @@ func (s *Store) Spares(rec Record, depth Depth) (spares []*disks.Disk) {
 	all := s.candidates()
 	if depth == Surplus {
 		all = leaving(all, 2)
+	} else if depth == Margin {
+		all = leaving(all, 1)
 	}
 	free := slices.DeleteFunc(withRoom(all, rec.ShardSize()), func(c placement.Candidate) bool {
 		return slices.Contains(rec.Disks, c.Disk.ID)

@@ -18,8 +18,10 @@ type Parts struct {
 	DB        *meta.DB
 	Scheduler *schedule.Scheduler
 	// Lane is where Moves run. Each reports whether it has moved any bytes.
-	Lane       *schedule.Lane
-	Moves      []func(context.Context) (moved bool, err error)
+	Lane  *schedule.Lane
+	Moves []func(context.Context) (moved bool, err error)
+	// Tidy runs there too, and frees all dead bytes.
+	Tidy       func(context.Context) error
 	Checkpoint func() error
 }
 
@@ -59,6 +61,17 @@ func (r *Reclaimer) MakeRoom() bool {
 	return r.dropLog() && (!moved || room.Space().Free > free)
 }
 
+// Shrink is for work that needs much room. It frees all dead bytes, or if there are none what MakeRoom can, and reports
+// whether there is more room now.
+func (r *Reclaimer) Shrink(ctx context.Context) (roomier bool, err error) {
+	room := r.parts.Scheduler.Room
+	before := r.storedBytes()
+	if err := errors.Join(r.parts.Lane.Do(ctx, r.parts.Tidy), room.Reclaim()); err != nil {
+		return false, err
+	}
+	return r.storedBytes() < before || r.MakeRoom(), nil
+}
+
 // dropLog is the last resort. The log takes its room twice: on the disks, and in the reserve for copying it.
 func (r *Reclaimer) dropLog() (roomier bool) {
 	room := r.parts.Scheduler.Room
@@ -78,6 +91,14 @@ func (r *Reclaimer) logIsLong(besides int64) bool {
 func (r *Reclaimer) splitBytes() int64 {
 	counters, _ := meta.Read(r.parts.DB, (*meta.Tx).Counters) // a failure ends the hope
 	return counters.Tiers[meta.Delta].Live
+}
+
+func (r *Reclaimer) storedBytes() (bytes int64) {
+	counters, _ := meta.Read(r.parts.DB, (*meta.Tx).Counters) // the next step meets a failure again
+	for _, tier := range counters.Tiers {
+		bytes += tier.Stored
+	}
+	return bytes
 }
 
 // Deleted frees the room of deleted files.

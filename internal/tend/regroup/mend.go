@@ -76,7 +76,7 @@ func (m *mending) round(ctx context.Context) (progress bool, err error) {
 			for i, member := range s.Members {
 				if !m.mustSpread(s, i) {
 					continue
-				} else if err := do(member.Length, func() error { return m.spread(member.ID, stripe.Claim{Depth: m.depth(s)}) }); err != nil {
+				} else if err := do(member.Length, func() error { return m.spread(member.ID, stripe.Claim{Depth: min(stripe.Margin, m.depth(s))}) }); err != nil {
 					return progress, err
 				}
 			}
@@ -163,6 +163,15 @@ func (m *mending) mustSpread(s meta.Stripe, i int) bool {
 	return s.Members[i].Guarded() && homeless && !m.Store.Health(s.Member(i)).Lost(0, s.Members[i].Length)
 }
 
+func (m *mending) awaitsSpreading(s meta.Stripe) bool {
+	for i := range s.Members {
+		if m.mustSpread(s, i) {
+			return true
+		}
+	}
+	return false
+}
+
 // canJoin holds for a member that is sound at home. Any other stays in its set, which keeps what may yet save it.
 func (m *mending) canJoin(s meta.Stripe, i int) bool {
 	health := m.Store.Health(s.Member(i).Alone())
@@ -188,6 +197,9 @@ func (m *mending) plan(ctx context.Context, sets []meta.Stripe) ([]Step, error) 
 		s, err := m.DB.Stripe(planned.ID)
 		if err != nil {
 			return nil, err
+		}
+		if m.isDraining(s) && m.awaitsSpreading(s) {
+			continue // it has to stay for that member, so a new one would take room and free none
 		}
 		g := packing.Group{Set: s.ID, Need: packing.Due, Frees: s.Stored()}
 		for i, member := range s.Members {

@@ -9,6 +9,8 @@
 package regroup
 
 import (
+	"slices"
+
 	"github.com/apprfs/apprfs/coder"
 	"github.com/apprfs/apprfs/internal/store/members"
 	"github.com/apprfs/apprfs/internal/store/meta"
@@ -39,6 +41,11 @@ func (p Parts) DiskMissing() bool {
 		}
 	}
 	return false
+}
+
+// diskLeaves reports whether the owner is removing a disk.
+func (p Parts) diskLeaves() bool {
+	return slices.ContainsFunc(p.Members.All(), func(m members.Status) bool { return m.Role == meta.Draining })
 }
 
 // Width returns the members of a full set with so much parity, on the disks that work.

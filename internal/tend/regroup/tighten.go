@@ -77,8 +77,12 @@ func (t *Tightener) Step(ctx context.Context) (time.Duration, error) {
 
 // Settle is part of schedule.Job.
 func (t *Tightener) Settle(ctx context.Context) error {
+	g := tidy
+	if t.parts.diskLeaves() {
+		g = freeDeleted // what is on that disk may need the room
+	}
 	for {
-		if progress, err := t.advance(ctx, tidy, &t.pressing); err != nil || !progress {
+		if progress, err := t.advance(ctx, g, &t.pressing); err != nil || !progress {
 			return err
 		}
 	}
@@ -134,8 +138,9 @@ func (t *Tightener) writeToFree(step Step) error {
 
 func (t *Tightener) advance(ctx context.Context, g goal, w *writer) (progress bool, err error) {
 	plan := func(ctx context.Context) ([]Step, error) { return t.plan(ctx, g) }
-	if t.parts.DiskMissing() {
-		// The disk may return, and sets that were made without it would have to be widened again.
+	if t.parts.DiskMissing() || t.parts.diskLeaves() {
+		// A missing disk may return, and sets that were made without it would have to be widened again. Those with a
+		// shard on one that leaves are no partners.
 		if g == tidy {
 			return false, nil
 		}

@@ -47,7 +47,7 @@ func (j *Job) remedy(s meta.Stripe, state diskState) remedy {
 	r := remedy{stripe: s, margin: health.Margin(), claim: stripe.Replacing(s.Record)}
 	draining := slices.ContainsFunc(s.Disks, func(id disks.ID) bool { return slices.Contains(state.draining, id) })
 	if draining {
-		r.claim = stripe.Claim{Depth: stripe.Workspace} // the removal was checked to fit
+		r.claim = stripe.Claim{Depth: stripe.Margin} // it may grow, and the workspace is needed to make room for the rest
 	}
 	var homeless []int
 	for i, id := range s.Disks {
@@ -121,10 +121,14 @@ func (j *Job) findHomes(r *remedy, shards []int, state diskState, draining bool)
 		return nil
 	}
 	// It may become as full as that disk was. The others keep some room for programs.
-	roomy := j.parts.Store.Spares(r.stripe.Record, stripe.Surplus)
+	depth := stripe.Surplus
+	if draining {
+		depth = stripe.Margin
+	}
+	roomy := j.parts.Store.Spares(r.stripe.Record, depth)
 	// A film's home shards must not be scattered, so those are left to package regroup.
 	assign(func(shard int, d *disks.Disk) bool {
-		return shard >= len(r.stripe.Members) && (draining || slices.Contains(roomy, d))
+		return shard >= len(r.stripe.Members) && slices.Contains(roomy, d)
 	})
 	return shards
 }

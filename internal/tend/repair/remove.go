@@ -31,15 +31,29 @@ func (j *Job) RemoveDisk(ctx context.Context, path string) error {
 func (j *Job) FinishChange(ctx context.Context) error {
 	ctx, done := j.parts.Scheduler.Hurry(ctx)
 	defer done()
-	if err := errors.Join(j.parts.Scheduler.Room.Reclaim(), j.parts.Lane.Do(ctx, j.Run), j.parts.Scheduler.Room.Reclaim()); err != nil {
-		return err
+	room := j.parts.Scheduler.Room
+	pass := func(ctx context.Context) error {
+		if len(j.disks(false).draining) > 0 {
+			j.Revisit() // there may be room now for what the last pass had to leave
+		}
+		return j.Run(ctx)
 	}
-	for _, m := range j.parts.Members.All() {
-		if m.Role == meta.Draining {
-			return fmt.Errorf("%s still holds shards that have nowhere to go; keep it connected, and make room or add a disk", m.Path)
+	for {
+		if err := errors.Join(room.Reclaim(), j.parts.Lane.Do(ctx, pass), room.Reclaim()); err != nil {
+			return err
+		}
+		all := j.parts.Members.All()
+		at := slices.IndexFunc(all, func(m members.Status) bool { return m.Role == meta.Draining })
+		if at < 0 {
+			return nil
+		}
+		// The removal was checked to fit with every byte stored in the least room.
+		if roomier, err := j.parts.Shrink(ctx); err != nil {
+			return err
+		} else if !roomier {
+			return fmt.Errorf("%s still holds shards that have nowhere to go; keep it connected, and make room or add a disk", all[at].Path)
 		}
 	}
-	return nil
 }
 
 func (j *Job) checkRemoval(ctx context.Context, m members.Status) error {
@@ -68,15 +82,21 @@ func (j *Job) checkRemoval(ctx context.Context, m members.Status) error {
 				stored[id] += s.SizeOf(i)
 			}
 		}
-		need += float64(min(s.Live, s.Length)) * protection.Overhead(left) / cold.Overhead(left)
+		need += float64(min(s.Live, s.Length)) * padding(s) * protection.Overhead(left) / cold.Overhead(left)
 		return nil
 	})
 	need -= float64(j.parts.TrashStored(0)) / cold.Overhead(left)
+	need += float64(2 * j.parts.Scheduler.Room.Space().Stripe) // the last stripes are there twice for a moment
 	if short := int64(need) - j.parts.Store.SpaceWithout(cold, m.ID, stored); err == nil && short > 0 {
 		return fmt.Errorf("the other disks lack room for what is on %s; delete %s of files, or add a disk first",
 			m.Path, humanize.IBytes(uint64(short)))
 	}
 	return err
+}
+
+// padding returns how much headers and rounding add to a stripe's shards, as a factor. They will add as much to its next.
+func padding(s meta.Stripe) float64 {
+	return float64(s.ShardSize()) * float64(s.Code.Data) / float64(max(1, s.Length))
 }
 
 // releaseDrained lets go of the draining members that no stripe names.

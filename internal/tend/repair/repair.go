@@ -54,11 +54,13 @@ type Parts struct {
 	mover.Parts
 	// TrashStored returns the room that the trash would give back, with delta stripes at a level.
 	TrashStored func(level int) int64
-	Lane        *schedule.Lane
-	Members     Members
-	Inventory   Inventory
-	Losses      *content.Losses
-	Log         logrus.FieldLogger
+	// Shrink frees room that the pool takes beyond the least, and reports whether it did. The caller has no lane's turn.
+	Shrink    func(context.Context) (roomier bool, err error)
+	Lane      *schedule.Lane
+	Members   Members
+	Inventory Inventory
+	Losses    *content.Losses
+	Log       logrus.FieldLogger
 	// Unswept says that Sweep is due, which reports whether it has found shards that stripes lacked.
 	Unswept *atomic.Bool
 	Sweep   func(context.Context) (adopted bool, err error)

@@ -24,6 +24,14 @@ const (
 	usageLife = 110 * time.Millisecond
 )
 
+// seeds returns how many a test tries: the usual number, unless a longer run has been asked for.
+func seeds(usual uint64) uint64 {
+	if more, err := strconv.ParseUint(os.Getenv("APPRFS_TEST_SEEDS"), 10, 64); err == nil {
+		return more
+	}
+	return usual
+}
+
 // fullRig keeps what a pool that is often full must hold.
 type fullRig struct {
 	*Rig
@@ -422,11 +430,8 @@ func (m *fullModel) round() {
 
 func TestFullPoolModel(t *testing.T) {
 	t.Parallel()
-	video, seeds := smallVideo(t), 6
-	if more, err := strconv.Atoi(os.Getenv("APPRFS_TEST_SEEDS")); err == nil {
-		seeds = more
-	}
-	for seed := range uint64(seeds) {
+	video := smallVideo(t)
+	for seed := range seeds(6) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			settings := pool.Settings{SpareParity: []pool.Switch{pool.Off, pool.On}[seed%2]}
 			if seed%4 >= 2 {

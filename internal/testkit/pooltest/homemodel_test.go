@@ -7,7 +7,6 @@ import (
 	"os"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -323,11 +322,7 @@ func (m *homeModel) check() {
 
 func TestHomeModel(t *testing.T) {
 	t.Parallel()
-	seeds := 6
-	if more, err := strconv.Atoi(os.Getenv("APPRFS_TEST_SEEDS")); err == nil {
-		seeds = more
-	}
-	for seed := range uint64(seeds) {
+	for seed := range seeds(6) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			m := &homeModel{newShelf(t, []pool.Switch{pool.Off, pool.On}[seed%2], pool.On, equalDisks(6, 8<<20)...), map[string]func(){}}
 			m.rng = rand.New(rand.NewPCG(seed, 18))
