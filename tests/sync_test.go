@@ -2,6 +2,7 @@ package tests
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
@@ -120,23 +121,45 @@ func TestEverySyncSurvivesAKill(t *testing.T) {
 	crashAfterEach(t, r, r.kill)
 }
 
-func TestEverySyncSurvivesAPowerCut(t *testing.T) {
-	// EXT4_IOC_SHUTDOWN with EXT4_GOING_FLAGS_NOLOGFLUSH drops all that has not reached the device.
-	const shutDown, noLogFlush = 0x8004587d, 2
-	r := newRig(t, 0)
+// onOneDrive puts two disks on a new ext4 drive. cutPower kills the daemon, and loses all that has not reached the drive.
+func onOneDrive(t *testing.T, size string) (r *rig, cutPower func()) {
+	r = newRig(t, 0)
 	image, drive := filepath.Join(r.dir, "image"), filepath.Join(r.dir, "drive")
 	r.disks = []string{drive + "/1", drive + "/2"}
-	bash(t, r.dir, `mkfs.ext4 -q image 256M; mkdir drive; mount -o loop image drive`)
-	crashAfterEach(t, r.mount(), func() {
-		fd, err := unix.Open(drive, unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-		must(t, err)
-		noErr(t, unix.IoctlSetPointerInt(fd, shutDown, noLogFlush), unix.Close(fd))
+	bash(t, r.dir, `mkfs.ext4 -q -m 0 image "$1"; mkdir drive; mount -o loop image drive`, size)
+	return r, func() {
+		shutDown(t, drive)
 		r.kill()
 		r.forget()
 		// Another test's mount namespace may keep the old filesystem, and with it its loop device.
 		must(t, unix.Unmount(drive, unix.MNT_DETACH))
 		bash(t, r.dir, `cp --sparse=always "$1" copy; mv copy "$1"; mount -o loop "$1" drive`, image)
-	})
+	}
+}
+
+func TestEverySyncSurvivesAPowerCut(t *testing.T) {
+	r, cutPower := onOneDrive(t, "256M")
+	crashAfterEach(t, r.mount(), cutPower)
+}
+
+func TestDeletesOnAFullDriveSurviveAPowerCut(t *testing.T) {
+	const files = 4
+	r, cutPower := onOneDrive(t, "32M")
+	r.mount()
+	for i := range files {
+		_, err := writeSynced(r.path(fmt.Sprint(i)), noise(uint64(i), 500_000))
+		must(t, err)
+	}
+	for i := 1; i < files; i++ {
+		fillDisks(t, r.disks)
+		must(t, os.Remove(r.path(fmt.Sprint(i))))
+		run(t, "sync", r.mnt)
+		cutPower()
+		if left, err := os.ReadDir(r.mount().mnt); err != nil || len(left) != files-i {
+			t.Fatalf("after %d deletes the pool holds %v (error: %v)", i, left, err)
+		}
+	}
+	r.wantExact("0", noise(0, 500_000))
 }
 
 func TestPlainUmountSavesFirst(t *testing.T) {

@@ -179,6 +179,14 @@ func (r *Rack) Flip(path, name string, off int64) {
 	f.data[off] ^= 0x10
 }
 
+// Append adds to a file behind the pool's back.
+func (r *Rack) Append(path, name string, data []byte) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	f := r.disks[path].files[name]
+	f.data = slices.Concat(f.data, data)
+}
+
 // Delete removes a file behind the pool's back.
 func (r *Rack) Delete(path, name string) {
 	r.mu.Lock()

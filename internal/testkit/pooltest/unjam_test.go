@@ -1,7 +1,11 @@
 package pooltest
 
 import (
+	"errors"
 	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -157,5 +161,55 @@ func TestABatchOutlivesTheOnlyDiskThatHadRoomForIt(t *testing.T) {
 		r.Rack.SetHook(nil)
 		r.mustAdd(100)
 		r.remount()
+	}
+}
+
+// On a real disk such a segment is written over a ballast file, so noise follows whatever a power cut leaves of it.
+func TestPowerCutWhileDeletesAreLoggedInTheBallast(t *testing.T) {
+	t.Parallel()
+	r, rng := newFullRig(t), rand.New(rand.NewPCG(1, 14))
+	for range 6 {
+		r.mustAdd(20_000)
+	}
+	r.remount()
+	names, saved := r.names(), maps.Clone(r.files)
+	doomed, kept := names[:4], names[4:]
+	cut := func(m moment, gone []string) {
+		after := r.On(m.rack.Cut(rng))
+		defer after.Abandon()
+		for _, path := range r.Options.Paths {
+			for name := range after.Rack.Files(path) {
+				if strings.HasSuffix(name, ".log") {
+					after.Rack.Append(path, name, Noise(rng.Uint64(), 16<<10))
+				}
+			}
+		}
+		pullSome(after, rng.IntN(parity+1), rng)
+		after.Options.ReadOnly = true
+		after.Open()
+		for _, name := range gone {
+			if _, err := after.Find(name); !errors.Is(err, pool.ErrNotFound) {
+				t.Fatalf("after a cut before %+v, %s is back (%v)", m.call, name, err)
+			}
+		}
+		for _, name := range kept {
+			after.WantExact(name, saved[name])
+		}
+	}
+	for i, name := range doomed {
+		r.neighbourFills()
+		moments := record(r.Rack, func() promise { return promise{} }, func() {
+			r.delete(name)
+			if !r.sync() {
+				t.Fatalf("the deletion of %s cannot be saved", name)
+			}
+		})
+		if !slices.ContainsFunc(moments, func(m moment) bool { return strings.Contains(m.call.Name, "ballast") }) {
+			t.Fatal("no ballast was used")
+		}
+		for _, m := range moments {
+			cut(m, doomed[:i])
+		}
+		cut(moments[len(moments)-1], doomed[:i+1])
 	}
 }
