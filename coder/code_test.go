@@ -80,6 +80,9 @@ func segments(k int) []Spec {
 }
 
 func TestEveryPatternWithinToleranceDecodes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes long")
+	}
 	for k := 1; k <= 17; k++ {
 		for _, s := range segments(k) {
 			st, all := newStripe(t, s, 3), All(s.Shards())

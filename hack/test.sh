@@ -50,7 +50,7 @@ mounts) mount_tests "${2:-.}" ;;
 --mount-test) mount_test "$2" "$3" ;;
 packages) go_test -count=1 -exec "${as_root[*]}" -p 3 $(packages) ;;
 race) CGO_ENABLED=1 go_test -count=1 -race -skip 'HomeModel/seed_[2-9]' -run 'Model|Concurrent' ./journal ./internal/testkit/pooltest ;;
-quick) go_test -short -skip 'AtEveryStep|PowerCutDuringRecovery|(Home|FullPool)Model|AnEvening|EveryPatternWithinTolerance' $(packages) ;;
+quick) go_test -short -p 4 $(packages) ;;
 *)
 	echo "usage: $0 --install | mounts [REGEXP] | packages | race | quick" >&2
 	exit 2

@@ -67,6 +67,7 @@ func (c diskChange) prepare(t *testing.T) *ward {
 
 // A crash is taken before every call that changes a disk: in turns a power cut and a kill.
 func TestDiskChangesSurviveACrashAtEveryStep(t *testing.T) {
+	pooltest.Long(t)
 	for name, change := range diskChanges {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -18,6 +18,7 @@ import (
 
 // A disk goes wrong at its nth call, wherever in the writing and reading that falls.
 func TestFailingDiskCostsProgramsNothing(t *testing.T) {
+	pooltest.Long(t)
 	for fault, state := range map[string]control.DiskState{
 		"vanishes": control.Missing, "errors": control.Failing, "read-only": control.Failing,
 	} {
@@ -85,6 +86,7 @@ func TestHungDiskHoldsUpNeitherReadsNorStatus(t *testing.T) {
 }
 
 func TestHungDiskIsGivenUpAndTakenBack(t *testing.T) {
+	pooltest.Long(t)
 	for _, then := range []string{"returns", "unmount"} {
 		t.Run(then, func(t *testing.T) {
 			t.Parallel()
@@ -109,6 +111,7 @@ func TestHungDiskIsGivenUpAndTakenBack(t *testing.T) {
 }
 
 func TestPoolMountsWithAHungDisk(t *testing.T) {
+	pooltest.Long(t)
 	t.Parallel()
 	w := newWard(t, 6).fill(1 << 20)
 	w.Close()

@@ -325,6 +325,7 @@ func TestRecodingReusesTheRoomThatItFrees(t *testing.T) {
 }
 
 func TestRepairWithoutRoomGoesOnWhenThereIsSome(t *testing.T) {
+	pooltest.Long(t)
 	w := newWard(t, 4).fill(0)
 	w.fillUp(1<<20, 2)
 	w.Close()

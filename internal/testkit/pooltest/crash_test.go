@@ -87,6 +87,7 @@ func walk(like *Rig, moments []moment, rng *rand.Rand) error {
 }
 
 func TestPowerCutAtEveryStep(t *testing.T) {
+	Long(t)
 	w := newWorkload(t, smallVideo(t))
 	moments := record(w.Rack, w.promised, w.run)
 	// The workload must really have reached each kind of work.
@@ -121,6 +122,7 @@ func TestPowerCutIsNoticedWithoutAnFsync(t *testing.T) {
 // A crash is followed by a mount that catches up, sweeps and repairs, on some of the disks. Cuts during that
 // must lose nothing either, and the disks that were away must be taken back without complaint.
 func TestPowerCutDuringRecovery(t *testing.T) {
+	Long(t)
 	w, rng := newWorkload(t, smallVideo(t)), rand.New(rand.NewPCG(2, 2))
 	first := record(w.Rack, w.promised, w.run)
 	for i := rng.IntN(10); i < len(first); i += 23 {
@@ -204,6 +206,7 @@ func failAt(t *testing.T, each func(w *workload, step int, fault func(func(faked
 }
 
 func TestEIOAtEveryStep(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	rng := rand.New(rand.NewPCG(3, 3))
 	failAt(t, func(w *workload, step int, fault func(func(fakedisk.Call) error)) {
@@ -225,6 +228,7 @@ func TestEIOAtEveryStep(t *testing.T) {
 }
 
 func TestENOSPCAtEveryStep(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	rng, refusals := rand.New(rand.NewPCG(4, 4)), 0
 	failAt(t, func(w *workload, step int, fault func(func(fakedisk.Call) error)) {

@@ -12,6 +12,7 @@ import (
 // The background jobs run, and have work that they would like to do. Nearly all of this test's time is spent waiting
 // for the first film's disk.
 func TestAnEveningWakesOnlyTheDisksThatItNeeds(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newShelf(t, pool.On, pool.On, sixDisks()...)
 	s.stock(12)

@@ -215,6 +215,7 @@ func TestDeletesSurviveAnUnmountThatCannotSaveTheRest(t *testing.T) {
 }
 
 func TestDeletesGoOnWhileANeighbourTakesAllThatTheyFree(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	for name, fill := range map[string]func(*fullRig){
 		"bytes":  (*fullRig).neighbourFills,
@@ -268,6 +269,7 @@ func TestDeletingManyEmptyFilesOnFullDisks(t *testing.T) {
 }
 
 func TestARaiseWithoutRoomHoldsUpNothingElse(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	r, video := newFullRig(t), smallVideo(t)
 	for r.Pool.Available().Free > 2<<20 {
@@ -429,6 +431,7 @@ func (m *fullModel) round() {
 }
 
 func TestFullPoolModel(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	video := smallVideo(t)
 	for seed := range seeds(6) {

@@ -48,6 +48,7 @@ func TestAFilmNeedsOnlyItsHome(t *testing.T) {
 }
 
 func TestHomesCostLittleRoom(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	const unit = 4 << 20
 	repeat := func(n int, size func(i int) int) (sizes []int) {
@@ -102,6 +103,7 @@ func TestHomesCostLittleRoom(t *testing.T) {
 }
 
 func TestSpareRoomPaysForAFilmWithoutPartners(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newShelf(t, pool.On, pool.On, equalDisks(6, 16<<20)...)
 	s.put(4 << 20)
@@ -123,6 +125,7 @@ func TestSpareRoomPaysForAFilmWithoutPartners(t *testing.T) {
 }
 
 func TestAFilmWithoutPartnersLeavesAHomeThatIsFull(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newShelf(t, pool.On, pool.On, equalDisks(6, 16<<20)...)
 	name, _ := s.put(4 << 20)
@@ -140,6 +143,7 @@ func TestAFilmWithoutPartnersLeavesAHomeThatIsFull(t *testing.T) {
 }
 
 func TestGatheredFilmsGetSpareParityToTheSameShares(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newShelf(t, pool.Auto, pool.Auto, equalDisks(6, 48<<20)...)
 	for _, stage := range []struct {
@@ -201,6 +205,7 @@ func TestDeletingAFilmFreesItsRoom(t *testing.T) {
 }
 
 func TestDeletingAFilmFreesRoomOnAFullPoolWithADeadDisk(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	for name, fill := range map[string]func(*shelf){
 		"by programs":    func(s *shelf) { s.fillUp(300_000) },
@@ -353,6 +358,7 @@ func TestPoliciesChooseThePlacement(t *testing.T) {
 }
 
 func TestSetsFollowTheDisks(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	for name, change := range map[string]func(*shelf){
 		"add": func(s *shelf) {

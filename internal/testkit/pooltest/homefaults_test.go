@@ -117,6 +117,7 @@ func TestRepairingAnOlderSetDoesNotMoveAMemberBack(t *testing.T) {
 }
 
 func TestDeletingFilmsUnjamsAPoolThatANeighbourHasFilled(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newShelf(t, pool.Off, pool.On, equalDisks(6, 16<<20)...)
 	s.stock(30)

@@ -87,6 +87,7 @@ func (s *shelf) recoverFrom(rack *fakedisk.Rack) {
 }
 
 func TestPowerCutAtEveryStepOfGatheringAndRegrouping(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	for name, spare := range map[string]pool.Switch{"at the floor": pool.Off, "with spare parity": pool.On} {
 		t.Run(name, func(t *testing.T) {
@@ -321,6 +322,7 @@ func (m *homeModel) check() {
 }
 
 func TestHomeModel(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	for seed := range seeds(6) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {

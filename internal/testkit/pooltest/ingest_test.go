@@ -335,6 +335,7 @@ func TestPoliciesHoldFromTheFirstByte(t *testing.T) {
 }
 
 func TestPowerCutWhileVideoStreamsIn(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	rng := rand.New(rand.NewPCG(6, 6))
 	for name, data := range films(t, 4, "a.ts", "first.mp4") {

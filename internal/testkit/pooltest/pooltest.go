@@ -43,6 +43,13 @@ func Quiet() *logrus.Logger {
 	return log
 }
 
+// Long leaves a test out of `make quick`. It is for those that take a second or more.
+func Long(t testing.TB) {
+	if testing.Short() {
+		t.Skip("it takes long")
+	}
+}
+
 // Noise returns n bytes that depend only on the seed.
 func Noise(seed uint64, n int) []byte {
 	var key [32]byte

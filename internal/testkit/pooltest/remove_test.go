@@ -13,6 +13,7 @@ import (
 
 // A removal is checked to fit as if the trash were empty and no video had spare parity. One that passes must finish.
 func TestARemovalThatIsAcceptedFinishes(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	for seed := range seeds(8) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {

@@ -201,6 +201,7 @@ func TestSpareParityFallsAsThePoolFillsAndRisesAgain(t *testing.T) {
 }
 
 func TestSpareParityCostsNoCapacity(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	const unit = 2 << 20
 	for name, sizes := range map[string][]int64{
@@ -351,6 +352,7 @@ func TestANewDiskBuysParity(t *testing.T) {
 }
 
 func TestANeighbourGetsTheSpareRoom(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	l := newLibrary(t, pool.On, equalDisks(6, 16<<20)...)
 	l.fillTo(0.5)
@@ -485,6 +487,7 @@ func TestAPoolKeepsItsChoiceOfSpareParity(t *testing.T) {
 
 // A cut may find a stripe at either end of its change, and never below both.
 func TestPowerCutAtEveryStepOfBuyingAndGivingBack(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	l, rng := newLibrary(t, pool.On, equalDisks(6, 8<<20)...), rand.New(rand.NewPCG(5, 17))
 	l.fillTo(0.15)

@@ -65,6 +65,7 @@ func (r *streamRig) afterCut(rack *fakedisk.Rack, rng *rand.Rand) *Rig {
 }
 
 func TestPowerCutAtEveryStepOfAStream(t *testing.T) {
+	Long(t)
 	synctest.Test(t, func(t *testing.T) {
 		r, rng := newStreamRig(t), rand.New(rand.NewPCG(3, 3))
 		r.writeUnsynced()

@@ -166,6 +166,7 @@ func TestABatchOutlivesTheOnlyDiskThatHadRoomForIt(t *testing.T) {
 
 // On a real disk such a segment is written over a ballast file, so noise follows whatever a power cut leaves of it.
 func TestPowerCutWhileDeletesAreLoggedInTheBallast(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	r, rng := newFullRig(t), rand.New(rand.NewPCG(1, 14))
 	for range 6 {

@@ -31,6 +31,7 @@ func (s *shelf) jam() {
 }
 
 func TestDeletedFilmsUnjamAPoolAfterAFailedTry(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newGatheredShelf(t)
 	films := s.names()
@@ -59,6 +60,7 @@ func TestDeletedFilmsUnjamAPoolAfterAFailedTry(t *testing.T) {
 
 // A replaced film must stay in the committed state, so a new set without it would take room and free none.
 func TestReplacedFilmsDoNotUseUpTheRoomThatDeletedOnesNeed(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	s := newGatheredShelf(t)
 	films := s.names()

@@ -78,6 +78,7 @@ func TestOnlyAnUpgradeChangesTheFormat(t *testing.T) {
 }
 
 func TestPowerCutAtEveryStepOfAnUpgrade(t *testing.T) {
+	Long(t)
 	t.Parallel()
 	r, held := newOldPool(t)
 	rng := rand.New(rand.NewPCG(1, 2))
