@@ -17,10 +17,12 @@ const rebuildBacklog = 4
 // fewest of its shards, then the least burdened.
 func (s *Store) Spares(rec Record, depth Depth) (spares []*disks.Disk) {
 	all := s.candidates()
-	if depth == Surplus {
+	switch depth {
+	case Surplus:
 		all = leaving(all, 2)
-	} else if depth == Margin {
+	case Margin:
 		all = leaving(all, 1)
+	case Workspace, Reserve:
 	}
 	free := slices.DeleteFunc(withRoom(all, rec.ShardSize()), func(c placement.Candidate) bool {
 		return slices.Contains(rec.Disks, c.Disk.ID)
