@@ -107,8 +107,11 @@ func (u setUnjammer) plan(old meta.Stripe) (replacement, error) {
 		return r, nil
 	}
 	var keep []stripe.Column
+	frees := false
 	for i, m := range old.Members {
 		if !m.Guarded() && (!r.committed || !saved.Members[i].Guarded()) {
+			// One that has only joined another set stays on its disk.
+			frees = frees || !m.Live && (!r.committed || !saved.Members[i].Live)
 			continue
 		} else if !m.Newest {
 			return r, nil // it has joined a set that is not committed, and must not be taken from that
@@ -116,7 +119,7 @@ func (u setUnjammer) plan(old meta.Stripe) (replacement, error) {
 		keep = append(keep, stripe.Column{Shard: old.Member(i)})
 		r.holed = r.holed || !m.Live
 	}
-	if len(keep) < len(old.Members) {
+	if frees {
 		r.keep = keep
 	}
 	return r, nil
